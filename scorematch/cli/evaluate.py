@@ -22,8 +22,8 @@ class _Settings(Section):
 def _evaluate(config: DictConfig) -> None:
     settings = validated(_Settings, resolved(config))
 
-    from scorematch.data.table import read_matching
-    from scorematch.data.writing import write_csv
+    from scorematch.data.tables.table import read_matching
+    from scorematch.data.tables.writing import write_csv
     from scorematch.training.evaluation import evaluate
     from scorematch.training.storage import load
 

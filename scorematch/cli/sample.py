@@ -25,7 +25,7 @@ class _Settings(Section):
 def _sample(config: DictConfig) -> None:
     settings = validated(_Settings, resolved(config))
 
-    from scorematch.data.writing import write_csv
+    from scorematch.data.tables.writing import write_csv
     from scorematch.training.storage import load
 
     model = load(settings.run, trust=settings.trust)

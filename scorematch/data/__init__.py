@@ -6,7 +6,9 @@ from scorematch.lazy import lazy_names
 
 if TYPE_CHECKING:
     from scorematch.data.datamodule import TableDataModule
-    from scorematch.data.table import Table, read_table
+    from scorematch.data.tables.table import Table, read_table
 
 __all__ = ["Table", "TableDataModule", "read_table"]
-__getattr__ = lazy_names(__name__, {"Table": "table", "read_table": "table", "TableDataModule": "datamodule"})
+__getattr__ = lazy_names(
+    __name__, {"Table": "tables.table", "read_table": "tables.table", "TableDataModule": "datamodule"}
+)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
-from scorematch.data.table import Table, read_table
+from scorematch.data.tables.table import Table, read_table
 
 DENSITIES = ("gaussian", "two_modes", "far_modes", "ring", "banana")
 

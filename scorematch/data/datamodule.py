@@ -17,7 +17,7 @@ from scorematch.data.dequantization import are_copies, dequantize, noise_widths
 from scorematch.data.diagnostics import diagnose
 from scorematch.data.preprocessing import METHODS, Preprocessing, bounds_warp, check_inside
 from scorematch.data.splits import copy_groups, split_rows
-from scorematch.data.table import Table, read_matching, read_table
+from scorematch.data.tables.table import Table, read_matching, read_table
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 
 MIN_TRAINING_ROWS = 10

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from scorematch.data.names import as_option, listing, plural
+from scorematch.data.tables.names import as_option, listing, plural
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 
 _MAX_CATEGORIES = 10

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from scorematch.data.table import Table
+from scorematch.data.tables.table import Table
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.training.held_out import mean_with_error, plus_minus, row_scores

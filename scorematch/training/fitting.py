@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from scorematch.data.writing import write_csv
+from scorematch.data.tables.writing import write_csv
 from scorematch.training import figures, summary
 from scorematch.training.assembly import assemble
 from scorematch.training.composition import compose_config

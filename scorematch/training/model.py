@@ -195,7 +195,7 @@ class FittedModel(nn.Module):
         return x.reshape(len(x), *self.shape)
 
     def _matched(self, source: Any) -> Any:
-        from scorematch.data.table import read_matching
+        from scorematch.data.tables.table import read_matching
 
         table = read_matching(source, self.columns, self._named)
         if table.rows is not None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from scorematch.data.atomic import atomic_write
+from scorematch.data.tables.atomic import atomic_write
 from scorematch.training.storage import FORMAT_VERSION, MODEL_FILE, read_payload, write_payload
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from scorematch.data import builtin
 from scorematch.data.datamodule import TableDataModule
-from scorematch.data.table import Table, read_matching, read_table
+from scorematch.data.tables.table import Table, read_matching, read_table
 from scorematch.training.settings import DataSettings, Settings
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from scorematch.data.atomic import atomic_write
 from scorematch.data.preprocessing import Preprocessing
+from scorematch.data.tables.atomic import atomic_write
 from scorematch.training.building import build_energy, foreign_targets
 from scorematch.training.model import FittedModel
 

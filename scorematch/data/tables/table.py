@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from scorematch.data.formats import read_file
-from scorematch.data.grid import Grid, RowView
-from scorematch.data.in_memory import read_object
-from scorematch.data.names import as_option, listing, locate, plural, require
-from scorematch.data.read_options import ReadOptions
-from scorematch.data.selection import complete_rows, describe_columns, unusable_columns
+from scorematch.data.tables.formats import read_file
+from scorematch.data.tables.grid import Grid, RowView
+from scorematch.data.tables.in_memory import read_object
+from scorematch.data.tables.names import as_option, listing, locate, plural, require
+from scorematch.data.tables.read_options import ReadOptions
+from scorematch.data.tables.selection import complete_rows, describe_columns, unusable_columns
 
 
 @dataclass

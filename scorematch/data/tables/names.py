@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 
-from scorematch.data.numerals import is_word, parse_cell
+from scorematch.data.tables.numerals import is_word, parse_cell
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _LISTED = 30

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from scorematch.data.cells import Cells
-from scorematch.data.grid import Grid
-from scorematch.data.layout import read_rows
-from scorematch.data.names import as_option, listing, tidy
-from scorematch.data.read_options import ReadOptions, check_row_shape, check_width
+from scorematch.data.tables.cells import Cells
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.layout import read_rows
+from scorematch.data.tables.names import as_option, listing, tidy
+from scorematch.data.tables.read_options import ReadOptions, check_row_shape, check_width
 
 _CHUNK_CELLS = 2**16
 

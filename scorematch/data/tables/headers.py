@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from scorematch.data.names import quote
-from scorematch.data.numerals import is_number, is_word, parse_cell
-from scorematch.data.read_options import ReadOptions
+from scorematch.data.tables.names import quote
+from scorematch.data.tables.numerals import is_number, is_word, parse_cell
+from scorematch.data.tables.read_options import ReadOptions
 
 Row = tuple[int, list[Any]]
 """A line number and that line's cells."""

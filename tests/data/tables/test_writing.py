@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from scorematch.data import writing
-from scorematch.data.table import read_matching, read_table
-from scorematch.data.writing import write_csv
+from scorematch.data.tables import writing
+from scorematch.data.tables.table import read_matching, read_table
+from scorematch.data.tables.writing import write_csv
 
 NAMES = [
     "=1+1",

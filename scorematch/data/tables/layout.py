@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from scorematch.data.cells import Cells
-from scorematch.data.grid import Grid
-from scorematch.data.headers import Row, find_start
-from scorematch.data.names import listing, plural, quote, tidy, unescape
-from scorematch.data.numerals import is_number, is_word, parse_cell
-from scorematch.data.read_options import ReadOptions, check_size, check_width
+from scorematch.data.tables.cells import Cells
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.headers import Row, find_start
+from scorematch.data.tables.names import listing, plural, quote, tidy, unescape
+from scorematch.data.tables.numerals import is_number, is_word, parse_cell
+from scorematch.data.tables.read_options import ReadOptions, check_size, check_width
 
 _HEAD_ROWS, _HEAD_CELLS, _TAIL_ROWS, _CHUNK_CELLS = 1000, 20_000, 30, 2**16
 _TOTAL = re.compile(r"((grand |sub)?totals?|totale|totaal|sum|summe|gesamt|mean|average|avg|итого|合计|合計)\W*", re.I)

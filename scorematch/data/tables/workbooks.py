@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import IO, Any
 
-from scorematch.data.grid import Grid
-from scorematch.data.headers import Row
-from scorematch.data.layout import read_rows
-from scorematch.data.names import as_option, listing
-from scorematch.data.numerals import is_number, parse_cell
-from scorematch.data.read_options import ReadOptions
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.headers import Row
+from scorematch.data.tables.layout import read_rows
+from scorematch.data.tables.names import as_option, listing
+from scorematch.data.tables.numerals import is_number, parse_cell
+from scorematch.data.tables.read_options import ReadOptions
 
 
 def read_workbook(file: IO[bytes], options: ReadOptions) -> Grid:

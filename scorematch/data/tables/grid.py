@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scorematch.data.names import distinct_names
+from scorematch.data.tables.names import distinct_names
 
 _CHUNK_VALUES = 2**20
 

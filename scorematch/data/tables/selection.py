@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scorematch.data.grid import Grid
-from scorematch.data.names import as_option, listing, plural
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.names import as_option, listing, plural
 
 _INDEX_LABEL = re.compile(r"|unnamed: \d+|index|level_0|id|#|no\.|nr\.?|row[ _.]?(names?|number|id|no)?", re.I)
 _DATE_LABEL = re.compile(r"(?:^|[^a-z])(?:date|datetime|datum|fecha|timestamp)(?:$|[^a-z])", re.I)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from scorematch.data.grid import Grid
-from scorematch.data.names import as_option, plural, quote
-from scorematch.data.numerals import PERCENT, Form, parse_cell
-from scorematch.data.read_options import ReadOptions
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.names import as_option, plural, quote
+from scorematch.data.tables.numerals import PERCENT, Form, parse_cell
+from scorematch.data.tables.read_options import ReadOptions
 
 _SIMPLE = r"^-?(\d+([.,]\d+)?|\.\d+)([eE][+-]?\d{1,4})?$"
 _MAYBE_GROUPED = r"^-?[1-9]\d{0,2}[.,]\d{3}$"

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 import torch
 
-from scorematch.data import formats, read_options
-from scorematch.data.table import read_table
+from scorematch.data.tables import formats, read_options
+from scorematch.data.tables.table import read_table
 
 X = np.array([[1.5, 1e9 + 1], [-2.25, 1e9 - 1], [0.1, 1e9]])
 FRAME = pd.DataFrame({"a": X[:, 0], "site": list("xyz"), "b": X[:, 1], "day": pd.date_range("2024", periods=3)})
@@ -144,7 +144,7 @@ def test_limits_are_checked_before_any_value_is_read(tmp_path):
 
 def test_a_large_npy_file_is_never_copied(tmp_path, monkeypatch):
     monkeypatch.setattr(formats, "MEMORY_MAP_BYTES", 1000)
-    monkeypatch.setattr("scorematch.data.grid._CHUNK_VALUES", 2**14)
+    monkeypatch.setattr("scorematch.data.tables.grid._CHUNK_VALUES", 2**14)
     x = np.random.default_rng(0).normal(size=(50_000, 40)).astype(np.float32)
     np.save(tmp_path / "whole.npy", x)
     whole = read_table(tmp_path / "whole.npy").values

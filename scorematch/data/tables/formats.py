@@ -15,11 +15,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from scorematch.data.delimited import read_delimited
-from scorematch.data.grid import Grid
-from scorematch.data.in_memory import are_columns, choose_key, read_object
-from scorematch.data.read_options import ReadOptions, check_row_shape, check_size, check_width
-from scorematch.data.workbooks import read_workbook
+from scorematch.data.tables.delimited import read_delimited
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.in_memory import are_columns, choose_key, read_object
+from scorematch.data.tables.read_options import ReadOptions, check_row_shape, check_size, check_width
+from scorematch.data.tables.workbooks import read_workbook
 
 MEMORY_MAP_BYTES = 2**26
 

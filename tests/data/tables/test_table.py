@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
-from scorematch.data.table import read_matching, read_table
+from scorematch.data.tables.table import read_matching, read_table
 
 X = np.array([[1.5, 20.0], [-2.25, 31.5], [4.0, 7.0]])
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice, takewhile
 from typing import IO, NamedTuple
 
-from scorematch.data.decoding import decode
-from scorematch.data.grid import Grid
-from scorematch.data.headers import Row
-from scorematch.data.layout import read_rows
-from scorematch.data.names import quote
-from scorematch.data.numerals import is_number, parse_cell
-from scorematch.data.read_options import MAX_COLUMNS, ReadOptions
+from scorematch.data.tables.decoding import decode
+from scorematch.data.tables.grid import Grid
+from scorematch.data.tables.headers import Row
+from scorematch.data.tables.layout import read_rows
+from scorematch.data.tables.names import quote
+from scorematch.data.tables.numerals import is_number, parse_cell
+from scorematch.data.tables.read_options import MAX_COLUMNS, ReadOptions
 
 # No text holds this separator, so it leaves each line whole.
 _ONE_COLUMN = "\x1f"

@@ -9,8 +9,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from scorematch.data.atomic import atomic_write
-from scorematch.data.names import escape
+from scorematch.data.tables.atomic import atomic_write
+from scorematch.data.tables.names import escape
 
 _CHUNK_VALUES = 2**16
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scorematch.data.table import read_table
+from scorematch.data.tables.table import read_table
 
 AB = [[1.5, 20.0], [-2.25, 31.5], [4.0, 7.0]]
 BODY = "1.5,20\n-2.25,31.5\n4,7\n"
