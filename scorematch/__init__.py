@@ -16,6 +16,8 @@ from scorematch.energies.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
 from scorematch.energies.noise_conditional import NoiseConditionalEnergy
 from scorematch.lazy import lazy_names
+from scorematch.model.fitted import FittedModel
+from scorematch.model.storage import load
 from scorematch.risk.comparison import compare
 from scorematch.risk.cross_validation import CrossValidatedKDE, kfold_risk, loo_risk, select_bandwidth
 from scorematch.risk.sure import PosteriorMean, sure
@@ -26,8 +28,6 @@ from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.ridge import ridge_solve
-from scorematch.training.model import FittedModel
-from scorematch.training.storage import load
 
 if TYPE_CHECKING:
     from scorematch.training.fitting import fit

@@ -24,8 +24,8 @@ def _evaluate(config: DictConfig) -> None:
 
     from scorematch.data.tables.table import read_matching
     from scorematch.data.tables.writing import write_csv
+    from scorematch.model.storage import load
     from scorematch.training.evaluation import evaluate
-    from scorematch.training.storage import load
 
     source = Path(str(settings.data.path)).expanduser()
     output = Path(settings.output).expanduser() if settings.output else None

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
 from scorematch.derivatives.paths import explain_path
+from scorematch.model.building import build, build_energy, complete_energy_spec, resolve
+from scorematch.model.fitted import FittedModel, input_dtype
 from scorematch.rules.conditions import check_energy, check_kernel
-from scorematch.training.building import build, build_energy, complete_energy_spec, resolve
 from scorematch.training.job import Job
-from scorematch.training.model import FittedModel, input_dtype
 from scorematch.training.objective import Objective, build_objective, typical_score
 from scorematch.training.run_log import log
 from scorematch.training.settings import Settings

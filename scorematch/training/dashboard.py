@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from scorematch.model.fitted import FittedModel
 from scorematch.training import figures
 from scorematch.training.held_out import seeded
-from scorematch.training.model import FittedModel
 from scorematch.training.run_folder import RunFolder
 from scorematch.training.run_log import log
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from scorematch.data.tables.table import Table
+from scorematch.model.fitted import FittedModel
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.training.held_out import mean_with_error, plus_minus, row_scores
-from scorematch.training.model import FittedModel
 from scorematch.training.module import Loss
 from scorematch.training.objective import SCALE_MULTIPLE, build_kernel
 from scorematch.training.settings import LossSettings

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from scorematch.training.model import FittedModel
+from scorematch.model.fitted import FittedModel
 
 MAX_COLUMNS = 6
 

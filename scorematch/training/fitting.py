@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from scorematch.data.tables.writing import write_csv
+from scorematch.model.fitted import FittedModel
 from scorematch.training import figures, summary
 from scorematch.training.assembly import assemble
 from scorematch.training.composition import compose_config
@@ -17,7 +18,6 @@ from scorematch.training.dashboard import Dashboard
 from scorematch.training.held_out import seeded
 from scorematch.training.job import DivergenceError, Job
 from scorematch.training.launching import make_trainer, train
-from scorematch.training.model import FittedModel
 from scorematch.training.resuming import PATH_KEYS, resumed_config, with_data_paths
 from scorematch.training.run_folder import RunFolder
 from scorematch.training.run_log import RunLog, log

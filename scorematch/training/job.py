@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from scorematch.data.batches import derive_seed
 from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
+from scorematch.model.fitted import FittedModel
+from scorematch.model.storage import load_weights
 from scorematch.training.averaging import WeightAverage, snapshot
 from scorematch.training.dashboard import Dashboard
 from scorematch.training.held_out import pooled_parts, seeded
-from scorematch.training.model import FittedModel
 from scorematch.training.objective import Objective
 from scorematch.training.run_folder import RunFolder
 from scorematch.training.settings import Settings
-from scorematch.training.storage import load_weights
 from scorematch.training.summary import truth_metrics
 
 

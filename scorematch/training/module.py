@@ -8,8 +8,8 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from scorematch.derivatives.layerwise import averaging
+from scorematch.model.fitted import input_dtype
 from scorematch.rules.loss import ScoreMatchingLoss
-from scorematch.training.model import input_dtype
 
 Loss = Callable[..., Tensor]
 

@@ -11,11 +11,11 @@ from scorematch.derivatives import paths
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.mixture import MixtureEnergy
+from scorematch.model.building import resolve
 from scorematch.rules.denoising import DenoisingLoss
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
-from scorematch.training.building import resolve
 from scorematch.training.held_out import seeded
 from scorematch.training.module import Loss
 from scorematch.training.settings import LossSettings, TraceSettings

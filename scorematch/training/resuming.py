@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from scorematch.training.building import foreign_targets
+from scorematch.model.building import foreign_targets
 from scorematch.training.run_folder import RunFolder
 
 PATH_KEYS = ("path", "val_path", "test_path")

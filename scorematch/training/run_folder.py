@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from scorematch.data.tables.atomic import atomic_write
-from scorematch.training.storage import FORMAT_VERSION, MODEL_FILE, read_payload, write_payload
+from scorematch.model.storage import FORMAT_VERSION, MODEL_FILE, read_payload, write_payload
 
 
 class RunFolder:

@@ -12,12 +12,12 @@ from scorematch.derivatives import paths
 from scorematch.derivatives.traces import ExactTrace
 from scorematch.energies.combinators import AffineEnergy
 from scorematch.energies.gaussian import GaussianEnergy
+from scorematch.model.fitted import FittedModel, in_data_units
 from scorematch.risk.sure import PosteriorMean, sure
 from scorematch.rules.divergence import divergence
 from scorematch.rules.kernels import Hyvarinen, Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.training.held_out import mean_with_error, plus_minus, row_scores, seeded
-from scorematch.training.model import FittedModel, in_data_units
 from scorematch.training.objective import held_out_trace
 from scorematch.training.run_folder import RunFolder
 

@@ -11,8 +11,8 @@ from torch import nn
 
 from scorematch.data.preprocessing import Preprocessing
 from scorematch.data.tables.atomic import atomic_write
-from scorematch.training.building import build_energy, foreign_targets
-from scorematch.training.model import FittedModel
+from scorematch.model.building import build_energy, foreign_targets
+from scorematch.model.fitted import FittedModel
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.pt"

@@ -172,7 +172,7 @@ class FittedModel(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, atomically, for :func:`load`."""
-        from scorematch.training.storage import save_model
+        from scorematch.model.storage import save_model
 
         save_model(self, path)
 

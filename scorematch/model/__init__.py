@@ -1,0 +1,1 @@
+"""The fitted model, and saving and loading it. Needs no Lightning."""
