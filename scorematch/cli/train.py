@@ -11,8 +11,8 @@ from omegaconf import DictConfig
 
 from scorematch.cli.command import launch
 from scorematch.training.composition import resolved
+from scorematch.training.reports.run_folder import RunFolder
 from scorematch.training.resuming import foreign_code, with_data_paths
-from scorematch.training.run_folder import RunFolder
 
 
 def _train(config: DictConfig) -> None:

@@ -17,7 +17,7 @@ from scorematch.model.fitted import FittedModel, input_dtype
 from scorematch.rules.conditions import check_energy, check_kernel
 from scorematch.training.job import Job
 from scorematch.training.objective import Objective, build_objective, typical_score
-from scorematch.training.run_log import log
+from scorematch.training.reports.run_log import log
 from scorematch.training.settings import Settings
 
 _CHECKED_ROWS = 64

@@ -13,8 +13,8 @@ from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.training.held_out import mean_with_error, plus_minus, row_scores
 from scorematch.training.module import Loss
 from scorematch.training.objective import SCALE_MULTIPLE, build_kernel
+from scorematch.training.reports.summary import OWN_UNITS
 from scorematch.training.settings import LossSettings
-from scorematch.training.summary import OWN_UNITS
 
 _CHUNK_ROWS = 4096
 

@@ -11,16 +11,16 @@ from torch import nn
 
 from scorematch.data.tables.writing import write_csv
 from scorematch.model.fitted import FittedModel
-from scorematch.training import figures, summary
 from scorematch.training.assembly import assemble
 from scorematch.training.composition import compose_config
-from scorematch.training.dashboard import Dashboard
 from scorematch.training.held_out import seeded
 from scorematch.training.job import DivergenceError, Job
 from scorematch.training.launching import make_trainer, train
+from scorematch.training.reports import figures, summary
+from scorematch.training.reports.dashboard import Dashboard
+from scorematch.training.reports.run_folder import RunFolder
+from scorematch.training.reports.run_log import RunLog, log
 from scorematch.training.resuming import PATH_KEYS, resumed_config, with_data_paths
-from scorematch.training.run_folder import RunFolder
-from scorematch.training.run_log import RunLog, log
 from scorematch.training.settings import Settings, validated
 from scorematch.training.sources import load_data
 

@@ -15,12 +15,12 @@ from scorematch.data.datamodule import TableDataModule
 from scorematch.model.fitted import FittedModel
 from scorematch.model.storage import load_weights
 from scorematch.training.averaging import WeightAverage, snapshot
-from scorematch.training.dashboard import Dashboard
 from scorematch.training.held_out import pooled_parts, seeded
 from scorematch.training.objective import Objective
-from scorematch.training.run_folder import RunFolder
+from scorematch.training.reports.dashboard import Dashboard
+from scorematch.training.reports.run_folder import RunFolder
+from scorematch.training.reports.summary import truth_metrics
 from scorematch.training.settings import Settings
-from scorematch.training.summary import truth_metrics
 
 
 class DivergenceError(RuntimeError):

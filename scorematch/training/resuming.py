@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from scorematch.model.building import foreign_targets
-from scorematch.training.run_folder import RunFolder
+from scorematch.training.reports.run_folder import RunFolder
 
 PATH_KEYS = ("path", "val_path", "test_path")
 

@@ -10,10 +10,10 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from scorematch.model.fitted import FittedModel
-from scorematch.training import figures
 from scorematch.training.held_out import seeded
-from scorematch.training.run_folder import RunFolder
-from scorematch.training.run_log import log
+from scorematch.training.reports import figures
+from scorematch.training.reports.run_folder import RunFolder
+from scorematch.training.reports.run_log import log
 
 _FIGURE_SAMPLES, _FIGURE_IMAGES = 512, 64
 

@@ -19,7 +19,7 @@ from scorematch.rules.kernels import Hyvarinen, Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.training.held_out import mean_with_error, plus_minus, row_scores, seeded
 from scorematch.training.objective import held_out_trace
-from scorematch.training.run_folder import RunFolder
+from scorematch.training.reports.run_folder import RunFolder
 
 OWN_UNITS = "the data's own units"
 
