@@ -9,10 +9,10 @@ from scorematch.energies.combinators import AffineEnergy, SumEnergy
 from scorematch.energies.conv import ConvEnergy
 from scorematch.energies.deep_kernel import DeepKernelEnergy
 from scorematch.energies.distribution import DistributionEnergy
-from scorematch.energies.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
-from scorematch.energies.mixture import MixtureEnergy
+from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
+from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
 from scorematch.energies.noise_conditional import NoiseConditionalEnergy
 from scorematch.lazy import lazy_names

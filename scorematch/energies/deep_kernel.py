@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.linear import Features, normal_equations, solve_ridge
-from scorematch.energies.mixture import check_table
+from scorematch.energies.mixtures.mixture import check_table
 
 _MAX_REFIT_ROWS = 10_000
 _BLOCK = 256

@@ -13,7 +13,7 @@ from scorematch.data.preprocessing import Preprocessing
 from scorematch.derivatives import paths
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.combinators import AffineEnergy
-from scorematch.energies.ensemble import MixtureEnsembleEnergy
+from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.warped import WarpedEnergy
 from scorematch.inference import normalizer, sampling
 

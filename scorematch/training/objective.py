@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from scorematch.derivatives import paths
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.gaussian import GaussianEnergy
-from scorematch.energies.mixture import MixtureEnergy
+from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.model.building import resolve
 from scorematch.rules.denoising import DenoisingLoss
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel

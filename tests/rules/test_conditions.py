@@ -8,7 +8,7 @@ from torch.nn.functional import elu, softplus
 from scorematch.energies.conv import ConvEnergy
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
-from scorematch.energies.mixture import MixtureEnergy
+from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
 from scorematch.energies.noise_conditional import NoiseConditionalEnergy
 from scorematch.rules.conditions import check_energy, check_kernel

@@ -5,7 +5,7 @@ import torch
 
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
-from scorematch.energies.mixture import MixtureEnergy
+from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
 from scorematch.rules.kernels import LogCosh
 from scorematch.rules.log_score import LogScoreMixture

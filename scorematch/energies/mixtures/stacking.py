@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from scorematch.energies.em import Components, Rows, column_variances, fit_mixture
-from scorematch.energies.mixture import MixtureEnergy
+from scorematch.energies.mixtures.em import Components, Rows, column_variances, fit_mixture
+from scorematch.energies.mixtures.mixture import MixtureEnergy
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _FOLDS = 5

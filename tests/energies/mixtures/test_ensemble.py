@@ -7,10 +7,10 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 from scorematch.derivatives import paths
-from scorematch.energies.em import Components
-from scorematch.energies.ensemble import MixtureEnsembleEnergy, _sift
-from scorematch.energies.mixture import MixtureEnergy
-from scorematch.energies.stacking import Trial, allocate
+from scorematch.energies.mixtures.em import Components
+from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy, _sift
+from scorematch.energies.mixtures.mixture import MixtureEnergy
+from scorematch.energies.mixtures.stacking import Trial, allocate
 from scorematch.inference.sampling import sample
 from scorematch.rules.loss import ScoreMatchingLoss
 

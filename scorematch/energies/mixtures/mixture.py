@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.expansion import Expansion
-from scorematch.energies.em import Components, Rows, fit_mixture, log_kernel
+from scorematch.energies.mixtures.em import Components, Rows, fit_mixture, log_kernel
 
 _MAX_EM_ROWS = 20_000
 _BLOCK_FLOATS = 2**18

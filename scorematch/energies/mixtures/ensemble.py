@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from scorematch.derivatives import paths
 from scorematch.derivatives.algebra import SumExpansion
 from scorematch.derivatives.expansion import Expansion
-from scorematch.energies.mixture import MixtureEnergy, check_table
-from scorematch.energies.stacking import choose_kinds, fit_kind
+from scorematch.energies.mixtures.mixture import MixtureEnergy, check_table
+from scorematch.energies.mixtures.stacking import choose_kinds, fit_kind
 
 _TRIAL_STEPS = 16
 _PROPOSALS = 8192

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from scorematch.energies.mixture import MixtureEnergy
+from scorematch.energies.mixtures.mixture import MixtureEnergy
 
 
 def random_mixture(dim, components, degrees):
