@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import nn
 
-from scorematch.derivatives.modules import require_unaltered
-from scorematch.derivatives.network import NotCovered
+from scorematch.derivatives.layerwise.modules import require_unaltered
+from scorematch.derivatives.layerwise.network import NotCovered
 
 # Overriding these cannot change what the energy computes.
 _HARMLESS = frozenset({"__init__", "__repr__", "extra_repr", "initialize", "objective", "refit", "sample"})

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from scorematch.derivatives import checks, closed_forms
 from scorematch.derivatives.autograd import AutogradExpansion, ForwardPass, ordinary, with_ordinary_tensors
 from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.layerwise import LayerwiseExpansion
-from scorematch.derivatives.modules import Outline, kind_of, require_ordinary
-from scorematch.derivatives.network import Network, NotCovered
-from scorematch.derivatives.recorder import Recorder, require_recordable
+from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
+from scorematch.derivatives.layerwise.modules import Outline, kind_of, require_ordinary
+from scorematch.derivatives.layerwise.network import Network, NotCovered
+from scorematch.derivatives.layerwise.recorder import Recorder, require_recordable
 
 Energy = Callable[..., Tensor]
 

@@ -11,7 +11,7 @@ from scorematch.derivatives.activations import TABLE
 from scorematch.derivatives.algebra import QuadraticExpansion, SumExpansion
 from scorematch.derivatives.checks import check_rows, check_size
 from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.modules import Residual
+from scorematch.derivatives.layerwise.modules import Residual
 
 _ACTIVATIONS = {name: entry.module for name, entry in TABLE.items() if entry.module is not None}
 _MIN_PRECISION = 1e-3

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable, with_ordinary_tensors
 from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.layerwise import weighted_by
+from scorematch.derivatives.layerwise.engine import weighted_by
 from scorematch.derivatives.traces import Trace
 from scorematch.rules import profiles
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.autograd import with_ordinary_tensors
-from scorematch.derivatives.layerwise import averaging, compiled_with
+from scorematch.derivatives.layerwise.engine import averaging, compiled_with
 from scorematch.derivatives.paths import Energy, expand
 from scorematch.derivatives.traces import ExactTrace, Trace
 from scorematch.rules.kernels import Hyvarinen, Kernel

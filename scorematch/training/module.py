@@ -7,7 +7,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from scorematch.derivatives.layerwise import averaging
+from scorematch.derivatives.layerwise.engine import averaging
 from scorematch.model.fitted import input_dtype
 from scorematch.rules.loss import ScoreMatchingLoss
 

@@ -13,10 +13,11 @@ from torch import nn
 from torch.nn import functional
 from torch.nn.utils import parametrizations, prune
 
-from scorematch.derivatives import autograd, tangents
+from scorematch.derivatives import autograd
 from scorematch.derivatives.activations import TABLE
 from scorematch.derivatives.autograd import AutogradExpansion
-from scorematch.derivatives.layerwise import LayerwiseExpansion, averaging
+from scorematch.derivatives.layerwise import tangents
+from scorematch.derivatives.layerwise.engine import LayerwiseExpansion, averaging
 from scorematch.derivatives.paths import expand, explain_path, score
 from scorematch.energies.combinators import AffineEnergy, SumEnergy
 from scorematch.energies.gaussian import GaussianEnergy

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from scorematch.derivatives import tangents
+from scorematch.derivatives.layerwise import tangents
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.combinators import AffineEnergy
 from scorematch.energies.gaussian import GaussianEnergy

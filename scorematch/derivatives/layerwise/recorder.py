@@ -15,8 +15,8 @@ from torch.utils._pytree import tree_leaves
 
 from scorematch.derivatives.activations import TABLE, is_smooth
 from scorematch.derivatives.graphs import depends_on
-from scorematch.derivatives.modules import kind_of, require_ordinary, require_unaltered
-from scorematch.derivatives.network import Network, NotCovered, Step
+from scorematch.derivatives.layerwise.modules import kind_of, require_ordinary, require_unaltered
+from scorematch.derivatives.layerwise.network import Network, NotCovered, Step
 
 _OWNERS = (torch, Tensor, functional)
 _RESHAPES = ("view", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous", "clone")

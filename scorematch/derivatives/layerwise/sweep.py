@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from scorematch.derivatives.activations import TABLE
-from scorematch.derivatives.manual import Computation, Slots, accumulate, combine, scaled
-from scorematch.derivatives.network import Step, activation_inputs
+from scorematch.derivatives.layerwise.manual import Computation, Slots, accumulate, combine, scaled
+from scorematch.derivatives.layerwise.network import Step, activation_inputs
 
 
 class Sweep(Computation):

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.activations import TABLE, Jet
-from scorematch.derivatives.manual import Computation, Slots
-from scorematch.derivatives.network import Step
+from scorematch.derivatives.layerwise.manual import Computation, Slots
+from scorematch.derivatives.layerwise.network import Step
 
 MAX_DIM = 4
 """Beyond this many tangents, it is faster to take them in blocks."""

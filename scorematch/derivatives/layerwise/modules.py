@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
 from scorematch.derivatives.activations import TABLE, is_smooth
-from scorematch.derivatives.network import Network, NotCovered, Step
+from scorematch.derivatives.layerwise.network import Network, NotCovered, Step
 
 
 class Residual(nn.Sequential):

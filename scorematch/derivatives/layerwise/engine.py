@@ -17,11 +17,11 @@ from torch import Tensor
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ordinary
 from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.laplacian import Laplacian, is_chain
-from scorematch.derivatives.manual import Slots, combine
-from scorematch.derivatives.network import Network, Step, activation_inputs
-from scorematch.derivatives.sweep import Sweep
-from scorematch.derivatives.tangents import Tangents
+from scorematch.derivatives.layerwise.laplacian import Laplacian, is_chain
+from scorematch.derivatives.layerwise.manual import Slots, combine
+from scorematch.derivatives.layerwise.network import Network, Step, activation_inputs
+from scorematch.derivatives.layerwise.sweep import Sweep
+from scorematch.derivatives.layerwise.tangents import Tangents
 
 _backend: ContextVar[str | None] = ContextVar("backend", default=None)
 _row_weights: ContextVar[Tensor | float | None] = ContextVar("row_weights", default=None)

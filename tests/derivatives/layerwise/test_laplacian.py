@@ -8,9 +8,9 @@ from torch import nn
 
 import scorematch as sm
 from scorematch.derivatives.activations import TABLE
-from scorematch.derivatives.laplacian import MAX_DIM
+from scorematch.derivatives.layerwise.laplacian import MAX_DIM
+from scorematch.derivatives.layerwise.sweep import Sweep
 from scorematch.derivatives.paths import expand
-from scorematch.derivatives.sweep import Sweep
 
 
 def chain(dim, hidden=(5, 5, 5), activation=nn.SiLU, bias=True):

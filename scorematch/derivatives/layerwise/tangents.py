@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorematch.derivatives.manual import Computation, Slots, accumulate, combine
-from scorematch.derivatives.network import Step, activation_inputs
+from scorematch.derivatives.layerwise.manual import Computation, Slots, accumulate, combine
+from scorematch.derivatives.layerwise.network import Step, activation_inputs
 
 BLOCK_FLOATS = 2**18
 """The size of one block of tangents, chosen so that a few stay in the processor's cache."""

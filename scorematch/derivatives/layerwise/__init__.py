@@ -1,0 +1,1 @@
+"""The fast path: derivatives operation by operation, with no nested autograd."""
