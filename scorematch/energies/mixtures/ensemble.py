@@ -137,6 +137,9 @@ class MixtureEnsembleEnergy(nn.Module):
         ratios = (log_ratios - peak).exp()
         return float(peak + ratios.mean().log()) + self._bound, float(ratios.std() / ratios.mean() / math.sqrt(n))
 
+    def importance_normalizer(self, generator: torch.Generator | None = None) -> tuple[float, float] | None:
+        return self.log_normalizer(generator=generator) if self.exact_draws else None
+
     def _propose(self, n: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Draws from q = Σ w_m p_m, with log(exp(-E - bound) / q), which Jensen's inequality keeps below 0."""
         labels = torch.multinomial(self.weights, n, replacement=True, generator=generator)

@@ -1,0 +1,101 @@
+"""What an energy may offer beyond its value. Every hook is optional, and needs no base class.
+
+Rows reach the hooks in the model's coordinates.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
+
+import torch
+from torch import Tensor
+
+RowScores = Callable[[Callable[..., Tensor], Tensor], Tensor]
+"""``rows(energy, x)``: the run's rule for any energy, one score a row."""
+
+
+@runtime_checkable
+class Initializable(Protocol):
+    def initialize(self, train: Tensor, val: Tensor) -> None:
+        """Start from the data. It is called once, before the optimiser is made."""
+
+
+@runtime_checkable
+class OwnObjective(Protocol):
+    def objective(self, rows: RowScores, x: Tensor) -> Tensor:
+        """The loss of a batch, in place of ``rows(self, x).mean()``."""
+
+
+@runtime_checkable
+class Refittable(Protocol):
+    def refit(self, train: Tensor, val: Tensor) -> None:
+        """Solve for what is not trained by gradients. It is called on the averaged weights, before each validation."""
+
+
+class HeldOut(NamedTuple):
+    """The validation rows, and how far the run has come."""
+
+    x: Tensor
+    weights: Tensor | None
+    """One a row, with mean 1."""
+    rows: RowScores
+    """The validation rule, which does not apply the weights."""
+    progress: float
+    """The share of the run's steps that have been taken."""
+
+
+class Part(NamedTuple):
+    score: float
+    """The mean held-out score of the part alone, as it is now."""
+    best_score: float
+    """That of the state which the energy keeps."""
+    weight: float
+    fitted_by: str
+
+
+class Review(NamedTuple):
+    parts: Mapping[str, Part]
+    finished: bool = False
+    """Whether nothing is left to train."""
+
+
+@runtime_checkable
+class Reviewing(Protocol):
+    def review(self, held_out: HeldOut) -> Review:
+        """Make the choices that need held-out rows. It is called after ``refit``, without gradients.
+
+        The trainer validates and may keep the energy as this leaves it. Changes to buffers last into the
+        following steps, while the parameters go back to those in training.
+        """
+
+
+class Normalized(Protocol):
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The exact log density. An attribute ``normalized = False`` withdraws it."""
+
+
+class Sampleable(Protocol):
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+        """Exact, independent draws. An attribute ``exact_draws = False`` withdraws them."""
+
+
+@runtime_checkable
+class OwnNormalizer(Protocol):
+    def importance_normalizer(self, generator: torch.Generator | None = None) -> tuple[float, float] | None:
+        """log ∫ exp(-E) and its standard error from a proposal of the energy's own, or None if it has no good one."""
+
+
+class NoiseConditional(Protocol):
+    sigmas: Tensor
+    """The noise levels that ``forward(x, sigma=...)`` is trained for."""
+
+
+def is_normalized(energy: object) -> TypeGuard[Normalized]:
+    return callable(getattr(energy, "log_prob", None)) and bool(getattr(energy, "normalized", True))
+
+
+def is_sampleable(energy: object) -> TypeGuard[Sampleable]:
+    return callable(getattr(energy, "sample", None)) and bool(getattr(energy, "exact_draws", True))
+
+
+def is_noise_conditional(energy: object) -> TypeGuard[NoiseConditional]:
+    return isinstance(getattr(energy, "sigmas", None), Tensor)
