@@ -8,12 +8,10 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.checks import check_size
-from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives.expansion import Expansion, axes, chunk_size
 
 _DISTRIBUTIONS = ("rademacher", "gaussian", "sphere")
 _SIGNS = torch.tensor(list(product([-1, 1], repeat=8)), dtype=torch.float32, device="cpu")
-_CHUNK_ROWS = 2**13
-_CHUNK_FLOATS = 2**20
 
 
 class Trace(Protocol):
@@ -37,11 +35,7 @@ class ExactTrace:
         return expansion.trace()
 
     def directions(self, like: Tensor) -> Iterator[Tensor]:
-        dim, size = like.shape[1], _chunk(like)
-        for start in range(0, dim, size):
-            chunk = like.new_zeros(min(size, dim - start), dim)
-            chunk.diagonal(start).fill_(1)
-            yield chunk[:, None].expand(-1, *like.shape)
+        return axes(like)
 
     def __repr__(self) -> str:
         return "ExactTrace()"
@@ -88,15 +82,10 @@ class HutchinsonTrace:
         probes = self.draw(expansion.gradient)
         if self.probes == 1:
             return expansion.form(probes).squeeze(0)
-        return torch.cat([expansion.form(chunk) for chunk in probes.split(_chunk(probes[0]))]).mean(0)
+        return torch.cat([expansion.form(chunk) for chunk in probes.split(chunk_size(probes[0]))]).mean(0)
 
     def directions(self, like: Tensor) -> Iterator[Tensor]:
-        yield from (self.draw(like) / self.probes**0.5).split(_chunk(like))
+        yield from (self.draw(like) / self.probes**0.5).split(chunk_size(like))
 
     def __repr__(self) -> str:
         return f"HutchinsonTrace(probes={self.probes}, distribution={self.distribution!r})"
-
-
-def _chunk(like: Tensor) -> int:
-    """How many directions to handle at once."""
-    return max(1, min(_CHUNK_ROWS // len(like), _CHUNK_FLOATS // like.numel()))

@@ -1,12 +1,14 @@
 """Theorem 1's scoring rules as a training loss."""
 
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.autograd import with_ordinary_tensors
+from scorematch.derivatives.checks import check_reduction, reduce
+from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.layerwise.engine import averaging, compiled_with
 from scorematch.derivatives.paths import Energy, expand
 from scorematch.derivatives.traces import ExactTrace, Trace
@@ -22,6 +24,10 @@ class ScoreTerms(NamedTuple):
     """The terms with second derivatives, which are 2 tr H for Hyvärinen's rule."""
 
 
+class _Domain(Protocol):
+    def terms(self, kernel: Kernel, rows: Tensor, expansion: Expansion, trace: Trace, /) -> tuple[Tensor, Tensor]: ...
+
+
 class ScoreMatchingLoss(nn.Module):
     """The proper scoring rule of a kernel k, for the density p ∝ exp(-E). Lower is better.
 
@@ -34,6 +40,7 @@ class ScoreMatchingLoss(nn.Module):
         trace: ``ExactTrace()``, the default, or a ``HutchinsonTrace``.
         reduction: "mean", "sum", or "none" for one score a row.
         compile: train the layer-by-layer path through ``torch.compile``. A string names the backend.
+        domain: where the data lives, such as ``Positive()`` or ``Sphere()``. The default is all of space.
 
     Reference: W. Ehm, "Unbiased risk estimation and scoring rules", Theorem 1.
 
@@ -48,6 +55,8 @@ class ScoreMatchingLoss(nn.Module):
         trace: Trace | None = None,
         reduction: str = "mean",
         compile: bool | str = False,
+        *,
+        domain: _Domain | None = None,
     ) -> None:
         super().__init__()
         if kernel is not None and not isinstance(kernel, Kernel):
@@ -56,9 +65,12 @@ class ScoreMatchingLoss(nn.Module):
             raise TypeError(f"trace must be ExactTrace() or HutchinsonTrace(), not {trace!r}.")
         if not isinstance(compile, bool) and compile not in torch.compiler.list_backends(()):
             raise ValueError(f"compile must be True, False or the name of a backend, not {compile!r}.")
+        if domain is not None and (isinstance(domain, type) or not hasattr(domain, "terms")):
+            raise TypeError(f"domain must be an instance such as Positive() or Sphere(), not {domain!r}.")
+        self.domain = domain
         self.kernel = Hyvarinen() if kernel is None else kernel
         self.trace = ExactTrace() if trace is None else trace
-        self.reduction = _checked(reduction)
+        self.reduction = check_reduction(reduction)
         self.backend = "inductor" if compile is True else compile or None
 
     def terms(self, energy: Energy, x: Tensor, /, **conditions: Any) -> ScoreTerms:
@@ -75,20 +87,17 @@ class ScoreMatchingLoss(nn.Module):
             expansion = expand(energy, x, **conditions)
         rows = x.reshape(len(x), -1)
         with averaging() if reduced else nullcontext():
-            return ScoreTerms(*with_ordinary_tensors(lambda: self.kernel.terms(rows, expansion, self.trace)))
+            return ScoreTerms(*with_ordinary_tensors(lambda: self._rule(rows, expansion)))
+
+    def _rule(self, rows: Tensor, expansion: Expansion) -> tuple[Tensor, Tensor]:
+        if self.domain is None:
+            return self.kernel.terms(rows, expansion, self.trace)
+        return self.domain.terms(self.kernel, rows, expansion, self.trace)
 
     def forward(self, energy: Energy, x: Tensor, /, **conditions: Any) -> Tensor:
-        gradient, curvature = self._terms(energy, x, conditions, _checked(self.reduction) != "none")
-        scores = gradient + curvature
-        if self.reduction == "none":
-            return scores
-        return scores.mean() if self.reduction == "mean" else scores.sum()
+        gradient, curvature = self._terms(energy, x, conditions, check_reduction(self.reduction) != "none")
+        return reduce(gradient + curvature, self.reduction)
 
     def extra_repr(self) -> str:
-        return f"kernel={self.kernel}, trace={self.trace}, reduction={self.reduction!r}"
-
-
-def _checked(reduction: str) -> str:
-    if reduction not in ("mean", "sum", "none"):
-        raise ValueError(f"Unknown reduction {reduction!r}: use mean, sum or none.")
-    return reduction
+        domain = "" if self.domain is None else f", domain={self.domain}"
+        return f"kernel={self.kernel}, trace={self.trace}, reduction={self.reduction!r}{domain}"
