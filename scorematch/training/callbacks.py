@@ -57,7 +57,7 @@ class Steps(Callback):
         self, trainer: Trainer, pl_module: LightningModule, optimizer: torch.optim.Optimizer
     ) -> None:
         gradients = [p.grad for p in self._group["params"] if p.grad is not None]
-        self._norm = float(torch.stack(torch._foreach_norm(gradients)).norm())
+        self._norm = float(torch.stack(torch._foreach_norm(gradients)).norm()) if gradients else 0.0
         if not abs(self._loss) < self._limit:
             raise self.job.diverged(f"The loss ran away to {self._loss:.3g}")
         if not math.isfinite(self._norm):

@@ -133,6 +133,8 @@ def _finish(job: Job) -> FittedModel:
         },
         "held_out": summary.held_out_metrics(model, job.data),
     }
+    if parts := progress.best_parts:
+        model.metrics["parts"] = {name: {**part, "curve": progress.curves[name]} for name, part in parts.items()}
     if truth := summary.truth_metrics(model, job.truth, job.objective.kernel):
         model.metrics["truth"] = truth
     if sigma := settings.denoise_sigma:

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from scorematch.data.batches import derive_seed
 from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
+from scorematch.energies.protocols import HeldOut, Review, Reviewing
 from scorematch.model.fitted import FittedModel
 from scorematch.model.storage import load_weights
-from scorematch.training.averaging import WeightAverage, snapshot
+from scorematch.training.averaging import WeightAverage, changed_buffers, snapshot
 from scorematch.training.held_out import pooled_parts, seeded
 from scorematch.training.objective import Objective
 from scorematch.training.reports.dashboard import Dashboard
@@ -40,6 +41,9 @@ class Progress:
     validations_since_best: int = 0
     finished: bool = False
     seconds: float = 0.0
+    best_parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    curves: dict[str, list[list[float]]] = field(default_factory=dict)
+    """The step and held-out score of each of the energy's parts, at each validation."""
 
 
 @dataclass
@@ -76,19 +80,37 @@ class Job:
         device = next(iter(energy.parameters()), self.model.starts).device
         self.model.to(device)
         train, val = self._train.to(device), self._val.to(device)
-        with self.average.swapped_in(), seeded(derive_seed(self.settings.seed, 5, progress.step), device):
+        with self.average.swapped_in() as live, seeded(derive_seed(self.settings.seed, 5, progress.step), device):
             if refit := getattr(energy, "refit", None):
                 with torch.no_grad():
                     refit(train, val)
+            review = self._review(val, live, shared)
             parts = pooled_parts(self.objective.validation, energy, val, shared)
             scores = {name: float(part.mean()) for name, part in parts.items()}
             if not math.isfinite(scores["score"]):
                 raise self.diverged(f"The validation score is {scores['score']}")
-            self._select(parts["score"])
+            self._select(parts["score"], review)
             self._report(scores)
         self._checkpoint()
 
-    def _select(self, scores: Tensor) -> None:
+    @torch.no_grad()
+    def _review(self, val: Tensor, live: dict[str, Any], shared: bool) -> Review:
+        energy, step = self.model.energy, self.progress.step
+        if not isinstance(energy, Reviewing):
+            return Review({})
+
+        def rows(part: Callable[..., Tensor], x: Tensor) -> Tensor:
+            return pooled_parts(self.objective.validation, part, x, shared)["score"].to(x)
+
+        before = snapshot(energy)
+        review = energy.review(HeldOut(val, None, rows, step / self.max_steps if self.max_steps else 1.0))
+        live.update(changed_buffers(energy, before))
+        for name, part in review.parts.items():
+            self.progress.curves.setdefault(name, []).append([step, float(part.score)])
+            self.dashboard.scalars({f"parts/{name}/score": part.score, f"parts/{name}/weight": part.weight}, step)
+        return review
+
+    def _select(self, scores: Tensor, review: Review) -> None:
         progress, patience, score = self.progress, self.settings.callbacks.patience, float(scores.mean())
         if progress.first_scores is None:
             progress.first_scores = scores
@@ -97,10 +119,14 @@ class Job:
             progress.lowest_score = min(score, progress.lowest_score)
             progress.best_step, progress.best_score, progress.validations_since_best = progress.step, score, 0
             progress.best_state = snapshot(self.model.energy)
+            progress.best_parts = {
+                name: {"score": float(part.best_score), "weight": float(part.weight), "fitted_by": part.fitted_by}
+                for name, part in review.parts.items()
+            }
             if self.folder:
                 self.model.save(self.folder.model)
         out_of_patience = patience is not None and progress.validations_since_best >= patience
-        progress.finished = progress.step >= self.max_steps or out_of_patience
+        progress.finished = progress.step >= self.max_steps or out_of_patience or bool(review.finished)
 
     def _beats_start(self, scores: Tensor) -> bool:
         """Whether a gain over the starting model is more than the luck of the validation rows."""

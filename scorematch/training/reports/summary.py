@@ -106,6 +106,12 @@ def describe(metrics: dict[str, Any], folder: RunFolder | None, tensorboard: boo
     ]
     if validation["rule"].startswith("log-cosh") and held_out["difference"]["mean"] > 0:
         lines.append("This score counts outliers in full, so a fit that ignores them can lose to the Gaussian.")
+    if parts := metrics.get("parts"):
+        lines += ["", f"Its parts, with the validation score of each alone, in {validation['coordinates']}:"]
+        for name, part in parts.items():
+            lines.append(
+                f"  {name:<16} score {part['score']:<10.5g} weight {part['weight']:<6.3f} fitted by {part['fitted_by']}"
+            )
     if truth := metrics.get("truth"):
         lines.append(
             f"Against the true density, in {OWN_UNITS}: divergence {truth['divergence']:.4g}, "
