@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,14 @@ class Cells:
         self.width, self._options, self._rows = width, options, 0
         self._values, self._forms = [np.empty((0, width))], [np.empty((0, width), np.uint8)]
         self._counts = np.zeros((width, _FORMS), int)
+        self._written: list[Any] = []
         self._first: dict[tuple[int, int], tuple[int, str]] = {}
 
     def add(self, cells: Sequence[Any]) -> None:
         """Append whole rows, given as one flat list."""
         forms, values = (part.reshape(-1, self.width) for part in _parse(cells, self._options.missing_words))
+        if self._options.keep_text:
+            self._written += cells
         slots = (forms + _FORMS * np.arange(self.width)).ravel()
         counts = np.bincount(slots, minlength=self._counts.size).reshape(self._counts.shape)
         for column, form in np.argwhere((counts > 0) & (self._counts == 0)).tolist():
@@ -55,6 +59,7 @@ class Cells:
         shown = {mark for column in places if numbers[column] >= words[column] for mark in _marks(counts[column])}
         forms = np.concatenate(self._forms)[: len(grid.array)]
         for column, place in places.items():
+            grid.cells[place] = partial(self._written.__getitem__, slice(column, None, self.width))
             if words[column] > numbers[column]:
                 grid.kinds[place] = "date" if counts[column, Form.DATE] > counts[column, Form.WORD] else "text"
                 continue

@@ -1,7 +1,7 @@
 """What every format is read into, before any column or row is left out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,6 +56,12 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     lines: np.ndarray | None = None
     """Each row's number as an editor or a spreadsheet shows it."""
+    cells: dict[int, Callable[[], list[Any]]] = field(default_factory=dict)
+    """For each column that was not stored as numbers, a way to get its cells as they were written."""
+    categories: set[int] = field(default_factory=set)
+    """The columns of numbers that the source declares to be categories."""
+    numbered: bool = False
+    """Whether the source labels its columns 0, 1, ..., which are positions rather than names."""
 
     def __post_init__(self) -> None:
         self.names = distinct_names(self.labels or [""] * math.prod(self.array.shape[1:]))

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,12 @@ def _as_array(value: Any) -> np.ndarray:
         value = value.detach().cpu().to_dense().resolve_conj().resolve_neg()
         # numpy lacks bfloat16 and the 8-bit floats.
         return (value.float() if value.is_floating_point() and value.element_size() < 4 else value).numpy()
-    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        return np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(np.float64))
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.names:
+            return value
+        if value.dtype.kind in "biufc":
+            return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))  # type: ignore[call-overload]
     if hasattr(value, "toarray"):
         return value.toarray()
     return value if isinstance(value, np.memmap) else np.asarray(value)
@@ -74,7 +79,7 @@ def _from_list(rows: Sequence[Any], options: ReadOptions) -> Grid:
         import pandas as pd
 
         return _from_frame(pd.DataFrame(list(rows)), options)
-    arrays = [_as_array(row) if _is(row, "torch", "Tensor") else row for row in rows]
+    arrays = [_as_array(row) if _is(row, "torch", "Tensor") or np.ma.isMaskedArray(row) else row for row in rows]
     try:
         array = np.asarray(arrays)
     except ValueError:
@@ -150,11 +155,36 @@ def _from_mapping(source: Mapping[Any, Any], options: ReadOptions) -> Grid:
     return read_object(source[choose_key(arrays, options.key)], options)
 
 
+def read_labels(source: Any, options: ReadOptions) -> Grid:
+    """As :func:`read_object`, where an array or a list of text has no header: every row is data."""
+    is_rows = isinstance(source, list | tuple) and not (source and isinstance(source[0], Mapping))
+    if is_rows or (isinstance(source, np.ndarray) and source.dtype.kind in "OUST"):
+        cells = np.array(source, dtype=object) if is_rows else _as_array(source)
+        cells = cells.astype(str) if cells.dtype.kind == "S" else cells
+        if cells.ndim in (1, 2) and any(isinstance(cell, str) for cell in cells.flat):
+            import pandas as pd
+
+            return _from_frame(pd.DataFrame(cells), options)
+    if _is(source, "pandas", "Categorical"):
+        return _from_columns({0: sys.modules["pandas"].Series(source)}, options)
+    return read_object(source, options)
+
+
 def _from_columns(columns: Mapping[Any, Any], options: ReadOptions) -> Grid:
     import pandas as pd
 
-    arrays = {name: _as_array(values) if hasattr(values, "shape") else values for name, values in columns.items()}
+    arrays = {name: _as_column(values) for name, values in columns.items()}
     return _from_frame(pd.DataFrame(arrays), options)
+
+
+def _as_column(values: Any) -> Any:
+    if _is(values, "pandas", "Series"):
+        return values.array
+    return _as_array(values) if hasattr(values, "shape") and not _is(values, "pandas", "Categorical") else values
+
+
+def _cells_of(column: Any) -> list[Any]:
+    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def _from_frame(frame: Any, options: ReadOptions) -> Grid:
@@ -163,10 +193,14 @@ def _from_frame(frame: Any, options: ReadOptions) -> Grid:
     count, width = frame.shape
     check_width(width)
     labels = [tidy(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
-    grid = Grid(np.full((count, width), np.nan), None if labels == list(map(str, range(width))) else labels)
+    numbered = labels == list(map(str, range(width)))
+    grid = Grid(np.full((count, width), np.nan), None if numbered else labels, numbered=numbered)
     written = []
     for at, (_, column) in enumerate(frame.items()):
         dtype = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            grid.categories.add(at)
+        grid.cells[at] = partial(_cells_of, column)
         if dtype.kind in "iuf":
             grid.array[:, at] = column.to_numpy(np.float64, na_value=np.nan)
         elif dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):

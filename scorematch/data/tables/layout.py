@@ -215,7 +215,7 @@ def _grid(cells: Cells, labels: list[str] | None, lines: np.ndarray, separator: 
     counted = labels[labels[0] == "" :] if labels else []
     grid = Grid(values, labels and [unescape(label) for label in labels], lines=lines)
     if counted and counted == list(map(str, range(len(counted)))):
-        grid = Grid(values, lines=lines)
+        grid = Grid(values, lines=lines, numbered=labels is not None and labels[0] != "")
         grid.notes.append("The header only numbers the columns, so they are named x0, x1, ... by position.")
     cells.settle(grid, {column: place for place, column in enumerate(kept)}, separator)
     for place, column in enumerate(kept):

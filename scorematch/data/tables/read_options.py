@@ -26,6 +26,7 @@ class ReadOptions:
     sheet: str | int | None = None
     key: str | None = None
     missing: str | float | Sequence[str | float] | None = None
+    keep_text: bool = False
 
     def __post_init__(self) -> None:
         self.separator = _mark("separator", self.separator, None)

@@ -106,10 +106,15 @@ class CompleteRows:
     notes: list[str]
 
 
-def complete_rows(grid: Grid, columns: list[int], missing: list[float]) -> CompleteRows:
-    """Find the rows that have a value in all these columns. An infinite value is an error."""
+def complete_rows(grid: Grid, columns: list[int], missing: list[float], lacking: dict[int, np.ndarray]) -> CompleteRows:
+    """Find the rows that have a value in all these columns, and that no mask in ``lacking`` marks.
+
+    An infinite value is an error.
+    """
     total = len(grid.array)
-    keep, gaps = np.empty(total, bool), np.zeros(len(columns), int)
+    keep, gaps = np.ones(total, bool), np.zeros(len(columns), int)
+    for mask in lacking.values():
+        keep &= ~mask
     low, high = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
     for start, chunk in _chunks(grid, columns, missing):
         if np.isinf(chunk).any():
@@ -120,7 +125,8 @@ def complete_rows(grid: Grid, columns: list[int], missing: list[float]) -> Compl
             )
         absent = np.isnan(chunk)
         gaps += absent.sum(0)
-        keep[start : start + len(chunk)] = complete = ~absent.any(1)
+        complete = keep[start : start + len(chunk)]
+        complete &= ~absent.any(1)
         kept = chunk if complete.all() else chunk[complete]
         low = np.minimum(low, kept.min(0, initial=np.inf))
         high = np.maximum(high, kept.max(0, initial=-np.inf))
@@ -128,6 +134,7 @@ def complete_rows(grid: Grid, columns: list[int], missing: list[float]) -> Compl
     constant = [column for column, same in zip(columns, low == high, strict=True) if same and count > 1]
     if count == total:
         return CompleteRows(None, constant, [])
+    columns, gaps = [*columns, *lacking], np.array([*gaps, *(mask.sum() for mask in lacking.values())])
     worst = [at for at in np.argsort(-gaps, kind="stable") if gaps[at]]
     where = listing([f"{grid.names[columns[at]]} ({gaps[at]:,})" for at in worst])
     advice = f" To do without a column, use the option exclude=[{as_option(grid.names[columns[worst[0]]])}]."

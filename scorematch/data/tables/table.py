@@ -11,10 +11,10 @@ import numpy as np
 
 from scorematch.data.tables.formats import read_file
 from scorematch.data.tables.grid import Grid, RowView
-from scorematch.data.tables.in_memory import read_object
+from scorematch.data.tables.in_memory import read_labels, read_object
 from scorematch.data.tables.names import as_option, listing, locate, plural, require
 from scorematch.data.tables.read_options import ReadOptions
-from scorematch.data.tables.selection import complete_rows, describe_columns, unusable_columns
+from scorematch.data.tables.selection import CompleteRows, complete_rows, describe_columns, unusable_columns
 
 
 @dataclass
@@ -30,6 +30,9 @@ class Table:
         rows: Positions of the kept rows among the source's data rows, or None if all were kept.
         source_rows: The number of data rows in the source.
         shape: The shape of one row before it was flattened, such as (columns,) or (channels, height, width).
+        source_columns: The names of all the source's columns, with those that were left out.
+        carried: The columns that ``carry`` named, with one entry for each row of ``values``. Numbers are float64;
+            text, dates and categories are arrays of ``str`` objects.
     """
 
     values: Any = field(repr=False)
@@ -39,6 +42,8 @@ class Table:
     rows: np.ndarray | None = field(repr=False)
     source_rows: int
     shape: tuple[int, ...]
+    source_columns: list[str] = field(default_factory=list, repr=False)
+    carried: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
 
 def read_table(
@@ -55,6 +60,8 @@ def read_table(
     sheet: str | int | None = None,
     key: str | None = None,
     missing: Any = None,
+    carry: Iterable[str] | None = None,
+    text: Iterable[str] | None = None,
 ) -> Table:
     """Read a table. Its layout is detected, and where that is ambiguous the error names the option to set.
 
@@ -75,6 +82,9 @@ def read_table(
         sheet: A worksheet's name, or its position from 0.
         key: The array to take from an .npz file or a dict.
         missing: Further words or numbers that mean "missing", such as -999.
+        carry: Columns, such as conditions and weights, to return in ``carried`` rather than in ``values``.
+            A row that lacks one of them is left out.
+        text: Those of the carried columns to keep as text even if they hold numbers.
 
     Example:
         >>> table = read_table({"site": ["a", "b", "c"], "depth": [1.5, None, 4.0]})
@@ -84,41 +94,135 @@ def read_table(
         ['Left out 1 text column: site.', 'Left out 1 of 3 rows for missing values in depth (1).']
     """
     options = ReadOptions(separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing)
+    options.keep_text = bool(carry := _names(carry))
     wanted, unwanted = _names(columns), _names(exclude)
     with _naming(source):
         grid = _read(source, options)
-        excluded = set(require(unwanted, grid.names))
+        carried = _carried(grid, carry, _names(text), options)
         chosen = require(wanted, grid.names) if wanted else range(len(grid.names))
+        if wanted:
+            _check_apart(grid, chosen, carry)
+        excluded = set(require(unwanted + carry, grid.names))
         kept = [column for column in chosen if column not in excluded]
         if not kept:
-            raise ValueError("The option exclude leaves no column.")
+            raise ValueError(f"Taking out {listing(unwanted + carry)} leaves no column.")
         if wanted or grid.array.ndim > 2:
-            return _table(grid, kept, options)
-        return _table(grid, kept, options, unusable_columns(grid, kept, options.missing_numbers))
+            return _table(grid, kept, options, carried)
+        return _table(grid, kept, options, carried, unusable_columns(grid, kept, options.missing_numbers))
 
 
 def read_matching(
-    source: Any, columns: list[str], named: bool, *, exclude: Iterable[str] | None = None, **options: Any
+    source: Any,
+    columns: list[str],
+    named: bool,
+    *,
+    source_columns: list[str] | None = None,
+    exclude: Iterable[str] | None = None,
+    carry: Iterable[str] | None = None,
+    text: Iterable[str] | None = None,
+    complete: bool = True,
+    **options: Any,
 ) -> Table:
     """Read the columns that a model was fitted to, from a new source, under the model's names.
 
-    Columns are matched by name if both sides have names, and otherwise by position, where ``exclude`` can
-    remove extra ones. The other options are those of :func:`read_table`.
+    Columns are matched by name if both sides have names, and otherwise by position. A source as wide as the
+    training table's ``source_columns`` is taken to be laid out like it, and ``exclude`` can remove extra columns
+    from any other. Without ``complete`` every row stays, with NaN where a cell is missing. The other options are
+    those of :func:`read_table`.
     """
-    settings, columns = ReadOptions(**options), list(columns)
+    carry, columns = _names(carry), list(columns)
+    settings = ReadOptions(**options, keep_text=bool(carry))
     with _naming(source):
         grid = _read(source, settings)
-        # A file that the library wrote for an unnamed model has the header x0, x1, ...
-        if grid.labels and (named or None not in locate(columns, grid.names)):
-            table = _table(grid, require(columns, grid.names), settings)
-        else:
-            chosen = _by_position(grid, columns, named, _names(exclude), settings)
-            table = _table(grid, chosen, settings)
+        chosen = _by_label(grid, columns, named)
+        if chosen is None:
+            if source_columns and len(source_columns) == len(grid.names) != len(columns) and not exclude:
+                chosen = require(columns, source_columns)
+                theirs = [grid.names[at] for at in chosen]
+                if not grid.labels:
+                    grid.names = list(source_columns)
+            else:
+                chosen = _by_position(grid, columns, named, _names(exclude) + carry, settings)
+                theirs = [grid.names[at] for at in chosen]
             if named or grid.labels:
-                pairs = [f"{theirs} as {ours}" for theirs, ours in zip(table.columns, columns, strict=True)]
-                table.notes.append(f"Matched columns by position: {listing(pairs)}.")
+                pairs = [f"{their} as {our}" for their, our in zip(theirs, columns, strict=True)]
+                grid.notes.append(f"Matched columns by position: {listing(pairs)}.")
+        carried = _carried(grid, carry, _names(text), settings)
+        _check_apart(grid, chosen, carry)
+        table = _table(grid, chosen, settings, carried, complete=complete)
     table.columns = columns
     return table
+
+
+def read_columns(
+    source: Any, names: Iterable[str] | None = None, text: Iterable[str] | None = None, **options: Any
+) -> dict[str, np.ndarray]:
+    """Some or all columns of a source, with every row, in the form of :attr:`Table.carried`.
+
+    A missing number is NaN, and missing text is None.
+
+    Example:
+        >>> read_columns({"site": ["a", None], "dose": [1, 2]})
+        {'site': array(['a', None], dtype=object), 'dose': array([1., 2.])}
+    """
+    settings = ReadOptions(**options, keep_text=True)
+    with _naming(source):
+        grid = (read_file if isinstance(source, str | os.PathLike) else read_labels)(source, settings)
+        return _carried(grid, _names(names) or grid.names, _names(text), settings)
+
+
+def _carried(grid: Grid, names: list[str], text: list[str], options: ReadOptions) -> dict[str, np.ndarray]:
+    as_text, carried = {*locate(text, grid.names), *grid.categories}, {}
+    for name, column in zip(names, require(names, grid.names), strict=True):
+        values = RowView(grid.array, None, [column])[:][:, 0].astype(np.float64)
+        values[np.isin(values, options.missing_numbers)] = np.nan
+        if column in as_text or grid.kinds.get(column) in ("text", "date"):
+            cells = grid.cells[column]()[: len(values)] if column in grid.cells else values.tolist()
+            labels = {cell: _label(cell, options) for cell in set(cells)}
+            values = np.array([labels[cell] for cell in cells], dtype=object)
+        elif column in grid.faults:
+            raise ValueError(grid.faults[column])
+        elif np.isinf(values).any():
+            raise ValueError(f"Column {name!r} has an infinite value in {grid.place(np.isinf(values).argmax())}.")
+        carried[name] = values
+    return carried
+
+
+def _label(cell: Any, options: ReadOptions) -> str | None:
+    """A cell as a category. Words such as None and - may be categories, so few words mean "missing" here."""
+    text = re.sub(r"^(-?\d+)\.0$", r"\1", str(cell).strip())
+    is_blank = cell is None or text in ("", "NA", "nan", "NaN", "N/A", "#N/A", "<NA>", "NaT", "?", "null", "NULL")
+    return None if is_blank or text in options.missing_words else text
+
+
+def _is_missing(cells: np.ndarray) -> np.ndarray:
+    return np.array([cell is None for cell in cells], bool) if cells.dtype == object else np.isnan(cells)
+
+
+def _check_apart(grid: Grid, chosen: Iterable[int], carry: list[str]) -> None:
+    for column in set(chosen) & set(require(carry, grid.names)):
+        raise ValueError(f"Column {grid.names[column]!r} cannot be both modelled and a condition or a weight.")
+
+
+def _by_label(grid: Grid, columns: list[str], named: bool) -> list[int] | None:
+    """The columns' positions by the source's labels, or None where only their order can tell."""
+    if grid.numbered and named and any(name.isdecimal() for name in columns):
+        return require(columns, [str(at) for at in range(len(grid.names))])
+    if not grid.labels:
+        return None
+    # A file that the library wrote for an unnamed model has the header x0, x1, ...
+    if named or None not in locate(columns, grid.names):
+        return require(columns, grid.names)
+    # A frame with the labels 0, 1, ... trains as x0, x1, ..., and they stay with its columns when those move.
+    numbers = [name.removeprefix("x") for name in columns]
+    if set(numbers) <= set(grid.names):
+        return require(numbers, grid.names)
+    if set(numbers) & set(grid.names):
+        raise ValueError(
+            f"The model's columns are numbered {listing(numbers)}, but these are labelled {listing(grid.names)}. "
+            "Give those columns or, to match by position, an array without labels."
+        )
+    return None
 
 
 def _by_position(grid: Grid, columns: list[str], named: bool, exclude: list[str], options: ReadOptions) -> list[int]:
@@ -174,7 +278,14 @@ def _read(source: Any, options: ReadOptions) -> Grid:
     return grid
 
 
-def _table(grid: Grid, columns: list[int], options: ReadOptions, kinds: dict[int, str] | None = None) -> Table:
+def _table(
+    grid: Grid,
+    columns: list[int],
+    options: ReadOptions,
+    carried: dict[str, np.ndarray],
+    kinds: dict[int, str] | None = None,
+    complete: bool = True,
+) -> Table:
     """Cut the table from the grid. With ``kinds`` unusable columns are left out, and without they are errors."""
     if len(set(columns)) < len(columns):
         twice = next(column for column in columns if columns.count(column) > 1)
@@ -185,9 +296,10 @@ def _table(grid: Grid, columns: list[int], options: ReadOptions, kinds: dict[int
             raise ValueError(grid.faults[column])
         if column in grid.kinds:
             raise ValueError(f"Column {grid.names[column]!r} is a {grid.kinds[column]} column, not numbers.")
-    complete = complete_rows(grid, columns, options.missing_numbers)
+    lacking = dict(zip(require(list(carried), grid.names), map(_is_missing, carried.values()), strict=True))
+    found = complete_rows(grid, columns, options.missing_numbers, lacking) if complete else CompleteRows(None, [], [])
     if kinds is not None:
-        kinds = kinds | dict.fromkeys(complete.constant, "constant")
+        kinds = kinds | dict.fromkeys(found.constant, "constant")
         columns = [column for column in columns if column not in kinds]
     left_out = describe_columns(grid, kinds or {})
     if not columns:
@@ -200,17 +312,19 @@ def _table(grid: Grid, columns: list[int], options: ReadOptions, kinds: dict[int
         for remark in sorted({grid.remarks[at] for at in columns if at in grid.remarks})
     ]
     every_column = columns == list(range(len(grid.names)))
-    values: Any = RowView(grid.array, complete.rows, None if every_column else columns)
+    values: Any = RowView(grid.array, found.rows, None if every_column else columns)
     if not isinstance(grid.array, np.memmap):
         values = np.require(values[:], np.float64, ["C", "W", "O"])
-    elif every_column and complete.rows is None and (grid.array.ndim == 2 or grid.array.flags.c_contiguous):
+    elif every_column and found.rows is None and (grid.array.ndim == 2 or grid.array.flags.c_contiguous):
         values = grid.array.reshape(values.shape)
     return Table(
         values,
         [grid.names[column] for column in columns],
         named=grid.labels is not None,
-        notes=grid.notes + remarks + left_out + complete.notes,
-        rows=complete.rows,
+        notes=grid.notes + remarks + left_out + found.notes,
+        rows=found.rows,
         source_rows=len(grid.array),
         shape=grid.array.shape[1:] if every_column else (len(columns),),
+        source_columns=grid.names,
+        carried={name: cells if found.rows is None else cells[found.rows] for name, cells in carried.items()},
     )

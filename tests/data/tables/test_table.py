@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
-from scorematch.data.tables.table import read_matching, read_table
+from scorematch.data.tables.table import read_columns, read_matching, read_table
 
 X = np.array([[1.5, 20.0], [-2.25, 31.5], [4.0, 7.0]])
 
@@ -176,3 +176,68 @@ def test_matching_a_headerless_file_whose_columns_were_left_out_in_training(tmp_
     for text in ("9,4,cy,7,z\n", "4.0,7\n", "x3,x1\n7,4\n", "n,a,who,b,tag\n9,4,cy,7,z\n"):
         path.write_text(text)
         assert read_matching(path, columns, False).values.tolist() == [[4, 7]]
+
+
+DOSES = pd.DataFrame(
+    {"site": ["b", None, "None", "c7"], "y": [1.5, 2.5, 0.5, 4.0], "dose": [1, 2, 3, 4], "w": [2, 2, 2, np.nan]}
+)
+
+
+@pytest.mark.parametrize("suffix", [None, ".csv", ".xlsx", ".parquet"])
+def test_carried_columns_stay_beside_their_rows(tmp_path, suffix):
+    source = tmp_path / f"t{suffix}" if suffix else DOSES
+    if suffix:
+        getattr(DOSES, {".csv": "to_csv", ".xlsx": "to_excel", ".parquet": "to_parquet"}[suffix])(source, index=False)
+    carry = ["Site", "dose", "w"]
+    for table in (read_table(source, carry=carry), read_matching(source, ["y"], True, carry=carry)):
+        assert (table.columns, table.values.tolist(), table.rows.tolist()) == (["y"], [[1.5], [0.5]], [0, 2])
+        assert {name: cells.tolist() for name, cells in table.carried.items()} == {
+            "Site": ["b", "None"],
+            "dose": [1, 3],
+            "w": [2, 2],
+        }
+    assert read_columns(source, ["w"], text=["w"])["w"].tolist() == ["2", "2", "2", None]
+    with pytest.raises(ValueError, match="'dose' cannot be both"):
+        read_table(source, ["y", "dose"], carry=["dose"])
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        (["a", "# b", None], ["a", "# b", None]),
+        (np.array([["a"], ["b"]]), ["a", "b"]),
+        (pd.Series([3, 5, None], dtype="category"), ["3", "5", None]),
+        (pd.Categorical([3, 5]), ["3", "5"]),
+        (pd.Series([True, False]), ["True", "False"]),
+        (torch.tensor([3, 3]), [3, 3]),
+    ],
+)
+def test_a_column_of_its_own_keeps_every_row(source, expected):
+    assert read_columns(source)["x0"].tolist() == expected
+
+
+def test_the_training_array_is_matched_though_columns_were_left_out():
+    x = np.c_[np.ones(3), X, np.arange(3)]
+    fitted = read_table(x)
+    for rows in (x, x[:1], x + 0.5):
+        table = read_matching(rows, fitted.columns, False, source_columns=fitted.source_columns)
+        assert table.values.tolist() == rows[:, 1:3].tolist()
+
+
+def test_integer_labels_are_matched_or_refused():
+    frame = pd.DataFrame(np.c_[X, X[:, 0] ** 2])
+    for order in ([0, 1], [1, 0], [2, 0]):
+        fitted = read_table(frame[order])
+        for new in (frame[sorted(order)], frame[[2, 1, 0]], frame[order[::-1]]):
+            assert read_matching(new, fitted.columns, fitted.named).values.tolist() == fitted.values.tolist()
+        with pytest.raises(ValueError, match=r"labelled 1, 2|no column named '0'"):
+            read_matching(frame[[1, 2]], fitted.columns, fitted.named)
+
+
+def test_masked_cells_are_missing_in_every_container():
+    x = np.ma.masked_equal([[1.0, 0], [2, 5], [7, 3]], 0)
+    records = np.ma.array([(1.0, 0), (2, 5), (7, 3)], [("a", float), ("b", float)], mask=[(0, 1), (0, 0), (0, 0)])
+    for source in (list(x), {"a": x[:, 0], "b": x[:, 1]}, x.astype(object), records):
+        assert read_table(source).rows.tolist() == [1, 2]
+    kept = read_matching(x, ["x0", "x1"], False, complete=False)
+    np.testing.assert_array_equal(kept.values, x.filled(np.nan))
