@@ -8,24 +8,33 @@ from torch import Tensor
 
 from scorematch.derivatives.paths import Energy, score
 from scorematch.energies.inputs import as_rows, at_either_precision
-from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh
+from scorematch.rules.domains import Domain, require_domain
+from scorematch.rules.kernels import Kernel, LogCosh
 
 
-def divergence(kernel: Kernel, energy_p: Energy, energy_q: Energy, x: Any, **conditions: Any) -> Tensor:
+def divergence(
+    kernel: Kernel, energy_p: Energy, energy_q: Energy, x: Any, *, domain: Domain | None = None, **conditions: Any
+) -> Tensor:
     """Theorem 2's integrand k(x, s_p) - k(x, s_q) + ⟨s_q - s_p, ∇_y k(x, s_p)⟩, one value a row.
 
     It is non-negative for a concave kernel. Over rows drawn from q, its mean estimates S(p, q) - S(q, q),
     by which the model p scores worse than the truth q. For ``Hyvarinen()`` it is |s_p - s_q|², the integrand
-    of the Fisher divergence. Keyword arguments go to both energies.
+    of the Fisher divergence. On a ``domain`` it is the divergence of the domain's rule. Other keyword arguments
+    go to both energies.
 
+    >>> from scorematch.rules.kernels import Hyvarinen
     >>> p, q = (lambda x: (x - 3).square().sum(1) / 2), (lambda x: x.square().sum(1) / 2)
     >>> divergence(Hyvarinen(), p, q, torch.zeros(2, 1)).tolist()
     [9.0, 9.0]
     """
     require_kernel(kernel)
+    if domain is not None and not isinstance(domain, Domain | type):
+        # An energy's own condition may have this name.
+        domain, conditions = None, {**conditions, "domain": domain}
+    require_domain(domain)
     rows = as_rows(x, energy=energy_p)
-    s_p, s_q = (_score(energy, as_rows(x, energy=energy), conditions) for energy in (energy_p, energy_q))
-    if type(kernel) is Hyvarinen:
+    s_p, s_q = (_score(energy, as_rows(x, energy=energy), domain, conditions) for energy in (energy_p, energy_q))
+    if kernel.quadratic:
         return (s_p - s_q).square().sum(1).to(rows.dtype)
 
     def gap(x: Tensor) -> Tensor:
@@ -43,6 +52,7 @@ def divergence(kernel: Kernel, energy_p: Energy, energy_q: Energy, x: Any, **con
             return values
         return values.clamp_min(0)
 
+    rows = rows if domain is None else domain.prepare(rows)
     return at_either_precision(gap, rows.flatten(1).double()).to(rows.dtype)
 
 
@@ -53,5 +63,14 @@ def require_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def _score(energy: Energy, x: Tensor, conditions: dict[str, Any]) -> Tensor:
-    return at_either_precision(lambda rows: score(energy, rows, **conditions), x).flatten(1)
+def _score(energy: Energy, x: Tensor, domain: Domain | None, conditions: dict[str, Any]) -> Tensor:
+    """What the kernel is given for y: the score, measured in the domain's metric."""
+
+    def measured(rows: Tensor) -> Tensor:
+        if domain is None:
+            return score(energy, rows, **conditions).flatten(1)
+        rows = domain.prepare(rows)
+        domain.check_energy(energy, rows, conditions)
+        return domain.metric(rows.flatten(1)).root(score(energy, rows, **conditions).flatten(1))
+
+    return at_either_precision(measured, x)

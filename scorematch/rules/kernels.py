@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from numbers import Real
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -34,6 +35,11 @@ class Kernel:
         if not callable(k):
             raise TypeError(f"k must be a function k(x, y) of two (B, d) tensors, not {type(k).__name__}.")
         self.k = k
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether this is known to be Hyvärinen's k = -|y|², whose score is quadratic in the energy."""
+        return False
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         values = self.k(x, y)
@@ -84,7 +90,7 @@ class RadialKernel(Kernel):
         S = ψ(t) - ψ'(t)/t · (t² + tr H) - (ψ''(t) - ψ'(t)/t) · sᵀHs / t².
 
     ``psi`` is an elementwise tensor function of t ≥ 0. It is evaluated in float64, and the limits at t = 0
-    are taken for you.
+    are taken for you. A subclass may override ``psi``, or ``__call__`` if it is not radial.
 
     Reference: W. Ehm, "Unbiased risk estimation and scoring rules", the examples after Theorem 1.
 
@@ -93,39 +99,53 @@ class RadialKernel(Kernel):
     -3.0
     """
 
+    _checked = False
+
     def __init__(self, psi: profiles.Psi) -> None:
         if not callable(psi):
             raise TypeError(f"psi must be a function psi(t) of a tensor, not {type(psi).__name__}.")
         self._psi = psi
-        self._checked = False
 
     def psi(self, t: Tensor) -> Tensor:
         return self._psi(t)
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        return profiles.evaluate(self.psi, _squared(y)).to(y.dtype)
+        return self._value(_squared(y)).to(y.dtype)
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return (self._coefficients(_squared(y)).slope[:, None] * y).to(y.dtype)
+        if not is_radial(self):
+            return super().gradient(x, y)
+        return (self.coefficients(_squared(y)).slope[:, None] * y).to(y.dtype)
 
     def scores(self, score: Tensor, trace_h: Tensor, along: Tensor) -> Tensor:
         """Theorem 1 from s (B, d), tr H (B,) and sᵀHs (B,), where H = ∇²log p."""
-        constant, slope, bend = self._coefficients(_squared(score))
+        constant, slope, bend = self.coefficients(_squared(score))
         return (constant - slope * trace_h - bend * along).to(score.dtype)
 
     def terms(self, x: Tensor, expansion: Expansion, trace: Trace) -> tuple[Tensor, Tensor]:
+        if not is_radial(self):
+            return super().terms(x, expansion, trace)
         gradient = expansion.gradient
-        constant, slope, bend = self._coefficients(_squared(gradient))
-        if not getattr(self, "_checked", True):
-            self._warn_if_improper(slope)
+        constant, slope, bend = self.coefficients(_squared(gradient))
         with weighted_by(slope):
             curvature = slope * trace(expansion)
         curvature = curvature + bend * expansion.form(gradient[None])[0]
         dtype = torch.promote_types(gradient.dtype, torch.float32)
         return constant.to(dtype), curvature.to(dtype)
 
-    def _coefficients(self, squared: Tensor) -> profiles.Coefficients:
-        return profiles.coefficients(self.psi, squared)
+    def coefficients(self, squared: Tensor) -> profiles.Coefficients:
+        """The factors in S = constant - slope · tr H - bend · sᵀHs, at t² = ``squared``."""
+        found = profiles.coefficients(self.psi, squared)
+        if not self._checked:
+            self._warn_if_improper(found.slope)
+        return found
+
+    def _value(self, squared: Tensor) -> Tensor:
+        return profiles.evaluate(self.psi, squared)
+
+    def _has(self, psi: Callable[..., Tensor]) -> bool:
+        """Whether ψ is still this method, and has not been overridden, so that its closed forms hold."""
+        return getattr(self.psi, "__func__", None) is psi
 
     @torch.no_grad()
     def _warn_if_improper(self, like: Tensor) -> None:
@@ -142,13 +162,14 @@ class RadialKernel(Kernel):
             self._checked = True
 
     def __repr__(self) -> str:
-        return f"RadialKernel({getattr(self._psi, '__name__', self._psi)})"
+        psi = vars(self).get("_psi", "")
+        return f"{type(self).__name__}({getattr(psi, '__name__', psi)})"
 
 
 class Hyvarinen(RadialKernel):
     """ψ(t) = -t², which gives S = |s|² + 2 tr H: twice the ½|s|² + tr H of most other code.
 
-    Reference: A. Hyvärinen (2005), "Estimation of non-normalized statistical models using score matching",
+    Reference: A. Hyvärinen (2005), "Estimation of non-normalized statistical models by score matching",
     in the form of Ehm's equation (2).
 
     >>> Hyvarinen().scores(torch.tensor([[3.0]]), trace_h=torch.tensor([-1.0]), along=torch.tensor([-9.0]))
@@ -161,23 +182,25 @@ class Hyvarinen(RadialKernel):
     def psi(self, t: Tensor) -> Tensor:
         return -t.square()
 
-    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        return -y.square().sum(-1)
+    @property
+    def quadratic(self) -> bool:
+        return is_radial(self) and self._has(Hyvarinen.psi)
 
-    def gradient(self, x: Tensor, y: Tensor) -> Tensor:
-        return -2 * y
+    def _value(self, squared: Tensor) -> Tensor:
+        return -squared if self._has(Hyvarinen.psi) else super()._value(squared)
 
-    def scores(self, score: Tensor, trace_h: Tensor, along: Tensor) -> Tensor:
-        return score.square().sum(-1) + 2 * trace_h
+    def coefficients(self, squared: Tensor) -> profiles.Coefficients:
+        if not self.quadratic:
+            return super().coefficients(squared)
+        return profiles.Coefficients(squared, torch.full_like(squared, -2), torch.zeros_like(squared))
 
     def terms(self, x: Tensor, expansion: Expansion, trace: Trace) -> tuple[Tensor, Tensor]:
+        if not self.quadratic:
+            return super().terms(x, expansion, trace)
         # The trace comes first, as a network may then get its gradient from the same pass.
         curvature, gradient = -2 * trace(expansion), expansion.gradient
         dtype = torch.promote_types(gradient.dtype, torch.float32)
         return (gradient * gradient).sum(-1, dtype=dtype), curvature
-
-    def __repr__(self) -> str:
-        return "Hyvarinen()"
 
 
 class LogCosh(RadialKernel):
@@ -211,18 +234,26 @@ class LogCosh(RadialKernel):
     def psi(self, t: Tensor) -> Tensor:
         return -(self.scale**2) * profiles.log_cosh(t / self.scale)
 
-    def __call__(self, x: Tensor, y: Tensor) -> Tensor:
-        squared = _squared(y)
+    def _value(self, squared: Tensor) -> Tensor:
+        if not self._has(LogCosh.psi):
+            return super()._value(squared)
         # The series keeps k twice differentiable in y at 0.
         near = squared < 1e-8 * self.scale**2
         series = squared * (squared / (12 * self.scale**2) - 0.5)
-        return torch.where(near, series, self.psi(torch.where(near, 1, squared).sqrt())).to(y.dtype)
+        return torch.where(near, series, self.psi(torch.where(near, 1, squared).sqrt()))
 
-    def _coefficients(self, squared: Tensor) -> profiles.Coefficients:
+    def coefficients(self, squared: Tensor) -> profiles.Coefficients:
+        if not self._has(LogCosh.psi):
+            return super().coefficients(squared)
         return profiles.log_cosh_coefficients(squared, self.scale)
 
     def __repr__(self) -> str:
-        return f"LogCosh(scale={self.scale})"
+        return f"{type(self).__name__}(scale={self.scale})"
+
+
+def is_radial(kernel: Kernel) -> TypeGuard[RadialKernel]:
+    """Whether k(x, y) = ψ(|y|), which a subclass that overrides ``__call__`` need not be."""
+    return type(kernel).__call__ is RadialKernel.__call__
 
 
 def _squared(y: Tensor) -> Tensor:

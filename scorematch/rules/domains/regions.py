@@ -1,0 +1,161 @@
+"""Domains of any shape, given by the distance to their boundary."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable
+from scorematch.derivatives.checks import check_positive
+from scorematch.rules.domains.base import Domain
+from scorematch.rules.domains.boxes import Box
+
+# Rows times edges in one pass over a polygon, which keeps its tensors to a few megabytes.
+_PAIRS = 2**18
+
+
+class Region(Domain):
+    """The rows where ``distance`` is not negative. A row has the weight min(distance, cap) ** power.
+
+    Args:
+        distance: Maps (B, d) to (B,), by torch operations: positive inside, 0 on the boundary and negative
+            outside. It need only be continuous. With (B, d) values, each coordinate has a weight of its own.
+        power: 1 suits truncated densities. 2 also allows those that are infinite at the boundary.
+        cap: The distance beyond which the weight stays level.
+        bounds: The corners ``(low, high)`` of a box around the region, for sampling and normalising.
+            Without them, one is searched for around the data.
+
+    Reference: S. Liu, T. Kanamori and D. J. Williams (2022), "Estimating density models with truncation
+    boundaries using score matching".
+
+    >>> disc = Region(lambda x: 1 - x.norm(dim=1))
+    >>> disc.contains(torch.tensor([[0.5, 0.5], [1.0, 1.0]])).tolist()
+    [True, False]
+    """
+
+    def __init__(
+        self,
+        distance: Callable[[Tensor], Tensor],
+        power: float = 1.0,
+        cap: float | None = None,
+        bounds: tuple[Any, Any] | None = None,
+    ) -> None:
+        if not callable(distance):
+            raise TypeError(f"distance must be a function of a (B, d) tensor, not {type(distance).__name__}.")
+        if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
+            raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}.")
+        self.distance = distance
+        self.power = check_positive("power", power)
+        self.cap = None if cap is None else check_positive("cap", cap)
+        self.bounds = None if bounds is None else Box(*bounds)
+
+    def _distances(self, x: Tensor) -> Tensor:
+        found = self.distance(x)
+        if not isinstance(found, Tensor) or found.shape not in ((len(x),), (len(x), 1), x.shape):
+            shown = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
+            raise ValueError(f"distance must return a tensor with one value a row, of shape ({len(x)},), not {shown}.")
+        if found.is_floating_point() and (found.requires_grad or not (x.requires_grad and torch.is_grad_enabled())):
+            return found.reshape(len(x), -1).to(x.dtype)
+        raise ValueError(
+            "distance is cut off from x, and the rule needs its gradient. Write it in torch operations, "
+            "with no NumPy, detach() or comparison, or use Polygon."
+        )
+
+    def contains(self, x: Tensor) -> Tensor:
+        # A row on the boundary is computed to be a rounding error to either side of it.
+        rounding = 4 * torch.finfo(x.dtype).eps * x.abs().amax(1, keepdim=True)
+        return (self._distances(x) >= -rounding).all(1)
+
+    def weights(self, x: Tensor) -> Tensor:
+        distances = _first_order(self._distances, x)
+        distances = distances - distances.detach().clamp_max(0)
+        if self.cap is not None:
+            distances = torch.where(distances < self.cap, distances, self.cap)
+        return distances**self.power
+
+    def spec(self) -> dict[str, Any] | None:
+        return super().spec() if self._arguments else None
+
+    def __repr__(self) -> str:
+        return f"Region({getattr(self.distance, '__name__', self.distance)}, power={self.power}, cap={self.cap})"
+
+
+class Polygon(Region):
+    """The ``Region`` inside a polygon in the plane, with the Euclidean distance to its nearest edge.
+
+    Args:
+        vertices: The corners in order, of shape (V, 2), either way round. The polygon need not be convex.
+        power: As for ``Region``.
+        cap: As for ``Region``.
+
+    >>> Polygon([[0, 0], [4, 0], [0, 4]]).distance(torch.tensor([[1.0, 0.5], [-2.0, 1.0]])).tolist()
+    [0.5, -2.0]
+    """
+
+    _arguments = ("vertices", "power", "cap")
+
+    def __init__(self, vertices: Any, power: float = 1.0, cap: float | None = None) -> None:
+        corners = _corners(vertices)
+        self.vertices, self._corners = corners.tolist(), corners
+        super().__init__(self._signed_distance, power, cap, (corners.amin(0), corners.amax(0)))
+
+    def _signed_distance(self, x: Tensor) -> Tensor:
+        if x.shape[1] != 2:
+            raise ValueError(f"A polygon lies in the plane, so rows need 2 columns, not {x.shape[1]}.")
+        starts = ordinary(self._corners).to(x)
+        edges = starts.roll(-1, 0) - starts
+        with torch.no_grad():
+            found = [_nearest_edge(rows, starts, edges) for rows in x.split(max(1, _PAIRS // len(starts)))]
+            nearest, sign = (torch.cat(part) for part in zip(*found, strict=True))
+        offset, edge = x - starts[nearest], edges[nearest]
+        share = (offset * edge).sum(1) / edge.square().sum(1)
+        to_corner = (offset - (share > 0.5)[:, None] * edge).norm(dim=1) * sign
+        # Beside an edge the distance is linear, which keeps its gradient right on the edge itself.
+        to_edge = _cross(edge, offset) / edge.norm(dim=1)
+        to_edge = to_edge * torch.where(to_edge == 0, _cross(starts, edges).sum().sign(), to_edge.sign() * sign)
+        return torch.where((share >= 0) & (share <= 1), to_edge, to_corner)
+
+    def __repr__(self) -> str:
+        return f"Polygon({len(self.vertices)} vertices, power={self.power}, cap={self.cap})"
+
+
+def _first_order(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The function's values. Where x is mere data they have no second derivative, which ``cdist`` cannot give."""
+    values = function(x)
+    if values.shape[1] > 1 or not values.requires_grad or x.grad_fn is not None:
+        return values
+    with recording():
+        at = variable(x, False)
+        values = function(at)
+        (slope,) = pull_back(values, [at], torch.ones_like(values), False)
+    return values.detach() + (slope * (x - x.detach())).sum(1, keepdim=True)
+
+
+def _cross(a: Tensor, b: Tensor) -> Tensor:
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def _nearest_edge(x: Tensor, starts: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's nearest edge, and 1 inside or -1 outside by the parity of the edges to its right."""
+    offsets = x[:, None] - starts
+    shares = ((offsets * edges).sum(-1) / edges.square().sum(-1)).clamp(0, 1)
+    nearest = (offsets - shares[..., None] * edges).square().sum(-1).argmin(1)
+    above = offsets[..., 1] < 0
+    crossings = (above != above.roll(-1, 1)) & ((_cross(edges, offsets) > 0) == (edges[:, 1] > 0))
+    return nearest, (2 * (crossings.sum(1) % 2) - 1).to(x.dtype)
+
+
+def _corners(vertices: Any) -> Tensor:
+    """The vertices as a tensor, without repeats such as a last one that closes the ring."""
+    try:
+        listed = vertices.to_numpy() if hasattr(vertices, "to_numpy") else vertices
+        corners = torch.tensor([[float(value) for value in vertex] for vertex in listed], dtype=torch.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError("vertices must be a list of pairs, such as [[0, 0], [1, 0], [0, 1]].") from error
+    if corners.ndim != 2 or corners.shape[1] != 2 or not corners.isfinite().all():
+        raise ValueError(f"vertices must be finite and of shape (V, 2), but have shape {tuple(corners.shape)}.")
+    corners = corners[(corners != corners.roll(-1, 0)).any(1)]
+    if len(corners) < 3 or _cross(corners - corners[0], corners.roll(-1, 0) - corners[0]).sum() == 0:
+        raise ValueError("The vertices enclose no area: give at least three, in their order around the boundary.")
+    return corners

@@ -1,0 +1,96 @@
+"""Angles."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives.traces import Trace
+from scorematch.rules.domains.base import Domain
+from scorematch.rules.kernels import Kernel, is_radial
+
+# Radians stay within three turns of 0 by any convention, while degrees and hours soon pass that.
+_LARGEST_ANGLE = 6 * math.pi
+# An energy may work in float32, where a hair is a few roundings of an angle. A change of its value counts
+# only if it passes the change over a step, which is a hundred hairs.
+_HAIR, _STEP = 1e-5, 1e-3
+
+_calls: WeakKeyDictionary[Any, Counter[str]] = WeakKeyDictionary()
+
+
+class Torus(Domain):
+    """Angles in radians, one a column. W = I, and the energy must have the period 2π in each.
+
+    Reference: K. V. Mardia, J. T. Kent and A. K. Laha (2016), "Score matching estimators for directional
+    distributions".
+
+    >>> Torus().contains(torch.tensor([[-3.0, 6.0], [90.0, 270.0]])).tolist()
+    [True, False]
+    """
+
+    def contains(self, x: Tensor) -> Tensor:
+        return (x.abs() <= _LARGEST_ANGLE).all(1)
+
+    def check_energy(self, energy: Callable[..., Tensor], x: Tensor, conditions: Mapping[str, Any]) -> None:
+        if _is_due(energy) and (fault := _aperiodicity(lambda rows: energy(rows, **conditions), x)):
+            raise ValueError(
+                f"The energy is not periodic, so it is no density on the torus: {fault}. "
+                "Make it a function of cos x and sin x, as TorusEnergy (model=torus) is."
+            )
+
+    def terms(self, kernel: Kernel, x: Tensor, expansion: Expansion, trace: Trace) -> tuple[Tensor, Tensor]:
+        if not is_radial(kernel) and _is_due(kernel):
+            score = -expansion.gradient.detach().to(x.dtype)
+            if fault := _aperiodicity(lambda rows: kernel(rows, score), x):
+                raise ValueError(f"k(x, y) is not periodic in x, so its rule is not proper on the torus: {fault}.")
+        if type(self).weights is not Domain.weights:
+            return super().terms(kernel, x, expansion, trace)
+        return kernel.terms(x, expansion, trace)
+
+    def _fault(self, row: Tensor) -> str:
+        j = int(row.abs().argmax())
+        return f"column {j} is {row[j]:.6g}, which looks like degrees. Convert to radians, as by numpy.radians."
+
+
+def _is_due(function: Any) -> bool:
+    """True at the 1st, 2nd, 4th, 8th... call, since a term that starts at 0 may only later break the period."""
+    calls: Counter[str] = Counter()
+    with suppress(TypeError):
+        calls = _calls.setdefault(getattr(function, "__self__", function), calls)
+    calls["all"] += 1
+    return calls["all"].bit_count() == 1
+
+
+@torch.no_grad()
+def _aperiodicity(function: Callable[[Tensor], Tensor], x: Tensor) -> str | None:
+    """How the function fails to be continuous on the torus near the rows x, if it does."""
+
+    if torch.finfo(x.dtype).eps > _HAIR:
+        return None
+
+    def at(rows: Tensor) -> Tensor:
+        # Dropout must draw the same each time, and the run's random numbers must not move.
+        with torch.random.fork_rng([x.device] if x.is_cuda else []), torch.autocast(x.device.type, enabled=False):
+            return function(rows.to(x.dtype).reshape(x.shape).clone()).double()
+
+    rows = x.detach().reshape(len(x), -1)
+    generator = torch.Generator().manual_seed(0)
+    # Each row moves some of its angles. The first moves them all, by turns that do not cancel in a difference.
+    turns = torch.randint(-1, 2, rows.shape, generator=generator, device="cpu").to(rows)
+    turns[0] = 1 + torch.arange(rows.shape[1], device=x.device) % 2
+    pairs = {"a whole turn changes it by {:.3g}": (rows, rows + 2 * math.pi * turns)}
+    for name, seam in (("0", 0.0), ("π", math.pi)):
+        sides = (torch.where(turns != 0, seam + side * turns, rows) for side in (-_HAIR, _HAIR))
+        pairs[f"it jumps by {{:.3g}} at the angle {name}"] = (next(sides), next(sides))
+    for fault, (before, after) in pairs.items():
+        values = at(before)
+        gap = (at(after) - values).abs().max()
+        if gap > (at(before - _STEP * turns) - values).abs().max() + _HAIR * (1 + values.abs().max()):
+            return fault.format(gap)
+    return None
