@@ -146,7 +146,9 @@ class Domain(ABC):
         """The class and its arguments as plain data, or None if it holds the user's code."""
         if type(self).__module__.rpartition(".")[0] != __package__:
             return None
-        return {"_target_": f"scorematch.{type(self).__name__}"} | {name: getattr(self, name) for name in self._arguments}
+        return {"_target_": f"scorematch.{type(self).__name__}"} | {
+            name: getattr(self, name) for name in self._arguments
+        }
 
     def _fault(self, row: Tensor) -> str:
         """What is wrong with a row that is outside, and the mend."""
