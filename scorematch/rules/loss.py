@@ -1,17 +1,18 @@
 """Theorem 1's scoring rules as a training loss."""
 
 from contextlib import nullcontext
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.autograd import with_ordinary_tensors
-from scorematch.derivatives.checks import check_reduction, reduce
+from scorematch.derivatives.checks import check_batch, check_reduction, reduce
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.layerwise.engine import averaging, compiled_with
 from scorematch.derivatives.paths import Energy, expand
 from scorematch.derivatives.traces import ExactTrace, Trace
+from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Hyvarinen, Kernel
 
 
@@ -22,10 +23,6 @@ class ScoreTerms(NamedTuple):
     """k - ⟨s, ∇_y k⟩, which is |s|² for Hyvärinen's rule."""
     curvature: Tensor
     """The terms with second derivatives, which are 2 tr H for Hyvärinen's rule."""
-
-
-class _Domain(Protocol):
-    def terms(self, kernel: Kernel, rows: Tensor, expansion: Expansion, trace: Trace, /) -> tuple[Tensor, Tensor]: ...
 
 
 class ScoreMatchingLoss(nn.Module):
@@ -56,7 +53,7 @@ class ScoreMatchingLoss(nn.Module):
         reduction: str = "mean",
         compile: bool | str = False,
         *,
-        domain: _Domain | None = None,
+        domain: Domain | None = None,
     ) -> None:
         super().__init__()
         if kernel is not None and not isinstance(kernel, Kernel):
@@ -65,8 +62,7 @@ class ScoreMatchingLoss(nn.Module):
             raise TypeError(f"trace must be ExactTrace() or HutchinsonTrace(), not {trace!r}.")
         if not isinstance(compile, bool) and compile not in torch.compiler.list_backends(()):
             raise ValueError(f"compile must be True, False or the name of a backend, not {compile!r}.")
-        if domain is not None and (isinstance(domain, type) or not hasattr(domain, "terms")):
-            raise TypeError(f"domain must be an instance such as Positive() or Sphere(), not {domain!r}.")
+        require_domain(domain)
         self.domain = domain
         self.kernel = Hyvarinen() if kernel is None else kernel
         self.trace = ExactTrace() if trace is None else trace
@@ -83,6 +79,10 @@ class ScoreMatchingLoss(nn.Module):
         return compute(energy, x, conditions, reduced)
 
     def _compute(self, energy: Energy, x: Tensor, conditions: dict[str, Any], reduced: bool) -> ScoreTerms:
+        if self.domain is not None:
+            check_batch(x)
+            x = self.domain.prepare(x)
+            self.domain.check_energy(energy, x, conditions)
         with compiled_with(self.backend):
             expansion = expand(energy, x, **conditions)
         rows = x.reshape(len(x), -1)
