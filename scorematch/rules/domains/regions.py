@@ -9,7 +9,6 @@ from torch import Tensor
 from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable
 from scorematch.derivatives.checks import check_positive
 from scorematch.rules.domains.base import Domain
-from scorematch.rules.domains.boxes import Box
 
 # Rows times edges in one pass over a polygon, which keeps its tensors to a few megabytes.
 _PAIRS = 2**18
@@ -23,8 +22,6 @@ class Region(Domain):
             outside. It need only be continuous. With (B, d) values, each coordinate has a weight of its own.
         power: 1 suits truncated densities. 2 also allows those that are infinite at the boundary.
         cap: The distance beyond which the weight stays level.
-        bounds: The corners ``(low, high)`` of a box around the region, for sampling and normalising.
-            Without them, one is searched for around the data.
 
     Reference: S. Liu, T. Kanamori and D. J. Williams (2022), "Estimating density models with truncation
     boundaries using score matching".
@@ -34,21 +31,12 @@ class Region(Domain):
     [True, False]
     """
 
-    def __init__(
-        self,
-        distance: Callable[[Tensor], Tensor],
-        power: float = 1.0,
-        cap: float | None = None,
-        bounds: tuple[Any, Any] | None = None,
-    ) -> None:
+    def __init__(self, distance: Callable[[Tensor], Tensor], power: float = 1.0, cap: float | None = None) -> None:
         if not callable(distance):
             raise TypeError(f"distance must be a function of a (B, d) tensor, not {type(distance).__name__}.")
-        if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
-            raise ValueError(f"bounds must be a pair (low, high), not {bounds!r}.")
         self.distance = distance
         self.power = check_positive("power", power)
         self.cap = None if cap is None else check_positive("cap", cap)
-        self.bounds = None if bounds is None else Box(*bounds)
 
     def _distances(self, x: Tensor) -> Tensor:
         found = self.distance(x)
@@ -98,7 +86,7 @@ class Polygon(Region):
     def __init__(self, vertices: Any, power: float = 1.0, cap: float | None = None) -> None:
         corners = _corners(vertices)
         self.vertices, self._corners = corners.tolist(), corners
-        super().__init__(self._signed_distance, power, cap, (corners.amin(0), corners.amax(0)))
+        super().__init__(self._signed_distance, power, cap)
 
     def _signed_distance(self, x: Tensor) -> Tensor:
         if x.shape[1] != 2:

@@ -1,6 +1,7 @@
 """S(p, q) - S(q, q) equals Theorem 2's non-negative divergence on each domain, by quadrature."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from scorematch.rules.domains import Box, Domain, Polygon, Positive, Region, Sim
 def line(*edges, n=12):
     """Gauss-Legendre nodes and weights on each piece. Pieces end where a weight has a kink."""
     nodes, weights = (torch.tensor(part) for part in np.polynomial.legendre.leggauss(n))
-    pieces = list(zip(edges, edges[1:], strict=False))
+    pieces = list(pairwise(edges))
     return (
         torch.cat([a + (b - a) * (nodes + 1) / 2 for a, b in pieces]),
         torch.cat([(b - a) * weights / 2 for a, b in pieces]),

@@ -1,0 +1,3 @@
+# @package _global_
+# All of R^d.
+domain: null

@@ -1,0 +1,9 @@
+# @package _global_
+# No value is negative.
+defaults:
+  - override /model: positive
+
+domain:
+  _target_: scorematch.Positive
+  power: 2.0 # a coordinate has the weight min(x, cap) ** power
+  cap: null

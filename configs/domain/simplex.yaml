@@ -1,0 +1,9 @@
+# @package _global_
+# Each row holds parts that sum to 1. Zeros are allowed.
+defaults:
+  - override /model: positive
+
+domain:
+  _target_: scorematch.Simplex
+  weight: min # or product: what weighs down rows near the boundary
+  cap: null
