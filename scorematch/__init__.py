@@ -9,6 +9,7 @@ from scorematch.energies.combinators import AffineEnergy, SumEnergy
 from scorematch.energies.conv import ConvEnergy
 from scorematch.energies.deep_kernel import DeepKernelEnergy
 from scorematch.energies.distribution import DistributionEnergy
+from scorematch.energies.domains import BoundedEnergy, PositiveEnergy, SphereEnergy, TorusEnergy
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
 from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
@@ -24,6 +25,7 @@ from scorematch.risk.sure import PosteriorMean, sure
 from scorematch.rules.conditions import check_energy, check_kernel
 from scorematch.rules.denoising import DenoisingLoss
 from scorematch.rules.divergence import divergence
+from scorematch.rules.domains import Box, Domain, Polygon, Positive, Region, Simplex, Sphere, Torus
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
@@ -34,11 +36,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AffineEnergy",
+    "BoundedEnergy",
+    "Box",
     "ConvEnergy",
     "CrossValidatedKDE",
     "DeepKernelEnergy",
     "DenoisingLoss",
     "DistributionEnergy",
+    "Domain",
     "ExactTrace",
     "FittedModel",
     "GaussianEnergy",
@@ -52,10 +57,19 @@ __all__ = [
     "MixtureEnergy",
     "MixtureEnsembleEnergy",
     "NoiseConditionalEnergy",
+    "Polygon",
+    "Positive",
+    "PositiveEnergy",
     "PosteriorMean",
     "RadialKernel",
+    "Region",
     "ScoreMatchingLoss",
+    "Simplex",
+    "Sphere",
+    "SphereEnergy",
     "SumEnergy",
+    "Torus",
+    "TorusEnergy",
     "check_energy",
     "check_kernel",
     "compare",

@@ -21,6 +21,9 @@ class GaussianEnergy(nn.Module):
     12.5
     """
 
+    # A Gaussian has no modes to write off, and resists outliers better at the paper's scale.
+    logcosh_scale = 1.0
+
     def __init__(self, dim: int) -> None:
         super().__init__()
         self.dim = check_size("dim", dim)
@@ -55,6 +58,12 @@ class GaussianEnergy(nn.Module):
     def log_prob(self, x: Tensor) -> Tensor:
         """The normalised log-density, of shape (B,)."""
         return self.log_diagonal.sum() - self.dim * math.log(2 * math.pi) / 2 - self(x)
+
+    def marginal_log_prob(self, last: Tensor) -> Tensor:
+        """The log-density of the last columns alone. The last block of L is the factor of their precision."""
+        count = last.shape[1]
+        white = times(last - self.location[-count:], self._factor()[-count:, -count:])
+        return self.log_diagonal[-count:].sum() - (count * math.log(2 * math.pi) + white.square().sum(-1)) / 2
 
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:

@@ -3,7 +3,7 @@
 Rows reach the hooks in the model's coordinates.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
 
 import torch
@@ -82,6 +82,42 @@ class Sampleable(Protocol):
 class OwnNormalizer(Protocol):
     def importance_normalizer(self, generator: torch.Generator | None = None) -> tuple[float, float] | None:
         """log ∫ exp(-E) and its standard error from a proposal of the energy's own, or None if it has no good one."""
+
+
+@runtime_checkable
+class OwnScale(Protocol):
+    logcosh_scale: float
+    """The scale that ``loss.scale=auto`` gives log-cosh."""
+
+
+@runtime_checkable
+class Conditionable(Protocol):
+    def condition_on(self, count: int) -> None:
+        """Learn that the last ``count`` columns are conditions, which no score of the energy's own should count."""
+
+
+@runtime_checkable
+class Marginalizable(Protocol):
+    def marginal_log_prob(self, last: Tensor) -> Tensor:
+        """The exact log density of the last columns alone, which normalises the density given them."""
+
+
+@runtime_checkable
+class Interacting(Protocol):
+    def interactions(self) -> Tensor | None:
+        """How strongly each pair of columns interacts, (d, d), for the run to draw. None if there is nothing to say."""
+
+
+@runtime_checkable
+class Labelled(Protocol):
+    def labels(self, columns: Sequence[str]) -> Mapping[str, Sequence[str]]:
+        """What the table of ``estimate`` calls the entries of each parameter, given the names of the columns."""
+
+
+@runtime_checkable
+class Deriving(Protocol):
+    def derived(self) -> Mapping[str, Tensor]:
+        """Functions of the parameters that ``estimate`` reports with standard errors, such as a concentration."""
 
 
 class NoiseConditional(Protocol):

@@ -59,6 +59,13 @@ class MixtureEnergy(nn.Module):
         distances = (self._whiten(rows, factors).square().sum(2) for rows in self._blocks(x))
         return torch.cat([self._joint(block).logsumexp(0) for block in distances])
 
+    def marginal_log_prob(self, last: Tensor) -> Tensor:
+        """The log density of the last columns alone. The last block of L_k is the factor of their precision."""
+        count = last.shape[1]
+        white = (last - self.means[:, None, -count:]) @ self.factors[:, -count:, -count:]
+        offsets = self.logits.log_softmax(0) + self.log_scales[:, -count:].sum(1)
+        return (offsets[:, None] + log_kernel(white.square().sum(2), count, self.degrees)).logsumexp(0)
+
     def expand(self, x: Tensor) -> Expansion:
         """Closed-form derivatives at the rows of ``x``."""
         return _MixtureExpansion(self, x)
