@@ -109,6 +109,9 @@ def sample_on(
     if method in ("exact", "annealed"):
         raise ValueError(f"The method {method} draws from all of space, not from {domain}: use auto, hmc or mala.")
     charted = _Charted(domain, energy, starts, for_chains=True)
+    if method == "auto" and isinstance(charted.chart, Identity):
+        # Long trajectories mostly end beyond the wall, and are rejected.
+        method = "mala"
     drawn = sampling.sample(
         charted, n, charted.starts, method=method, chains=chains, warmup=warmup, generator=generator
     )

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from scorematch.derivatives.traces import HutchinsonTrace
+from scorematch.rules.divergence import divergence
+from scorematch.rules.domains import Positive
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel
 from scorematch.rules.loss import ScoreMatchingLoss
 
@@ -216,3 +218,36 @@ def test_improper_profiles_warn(psi, message):
 def test_a_norm_in_a_general_kernel_is_named_where_the_score_is_0():
     with pytest.raises(ValueError, match="RadialKernel"):
         scores(Kernel(lambda x, y: -y.norm(dim=-1).cosh().log()), standard_normal, torch.zeros(2, 3))
+
+
+def _huber(t):
+    return 1 - (1 + t**2).sqrt()
+
+
+@pytest.mark.parametrize("parent", [Hyvarinen, LogCosh])
+@pytest.mark.parametrize("how", ["psi", "attribute", "call"])
+@pytest.mark.parametrize("on_a_domain", [False, True])
+def test_a_subclass_gets_its_own_rule(parent, how, on_a_domain):
+    methods = {
+        "psi": {"psi": lambda self, t: _huber(t)},
+        "call": {"__call__": lambda self, x, y: 1 - (1 + y.square().sum(1)).sqrt()},
+    }
+    kernel = type("Own", (parent,), methods.get(how, {}))()
+    if how == "attribute":
+        kernel.psi = _huber
+    domain = Positive() if on_a_domain else None
+    x = torch.tensor([[0.5], [2.0]], dtype=torch.float64)
+    # For a standard normal the kernel sees y = -x, or -x² on the half-line.
+    y = -(x**2) if on_a_domain else -x
+    root = (1 + y**2).sqrt()
+    flow = -y / root
+    expected = 1 - root - y * flow - (flow + 2 * x**2 / root**3 if on_a_domain else 1 / root**3)
+
+    def normal(x):
+        return x.square().sum(1) / 2
+
+    assert torch.allclose(ScoreMatchingLoss(kernel, reduction="none", domain=domain)(normal, x), expected[:, 0])
+    assert torch.allclose(kernel(x, y), 1 - root[:, 0]) and torch.allclose(kernel.gradient(x, y), flow)
+    gap = divergence(kernel, lambda x: 0 * x[:, 0], normal, x, domain=domain)
+    assert torch.allclose(gap, root[:, 0] - 1)
+    assert not kernel.quadratic and repr(kernel).startswith("Own(")

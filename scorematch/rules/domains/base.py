@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorematch.derivatives.autograd import pull_back, recording, variable
+from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable
 from scorematch.derivatives.checks import check_batch
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.traces import Trace
@@ -75,16 +75,12 @@ class Domain(ABC):
             x = variable(x, graph)
             metric = self.metric(x)
             if metric.normal is None and metric.weights.shape[1] == 1:
-                return pull_back(metric.weights, [x], torch.ones_like(metric.weights), graph)[0]
-            # Entry (i, j) of W, and so its derivative in x_i, is picked out by a pair of unit vectors.
-            units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)[:, None].expand(-1, *x.shape)
+                return _gradient(metric.weights, x, graph)
+            units = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
             if metric.normal is None:
-                return sum(pull_back(metric.weights, [x], unit, graph)[0] * unit for unit in units)  # type: ignore[return-value]
-            columns = [
-                sum((pull_back(metric.times(column), [x], unit, graph)[0] * unit).sum(1) for unit in units)
-                for column in units
-            ]
-            return torch.stack(columns, 1)  # type: ignore[arg-type]
+                return torch.stack([_gradient(metric.weights @ unit, x, graph) @ unit for unit in units], 1)
+            columns = [[_gradient(metric.times(j) @ i, x, graph) @ i for i in units] for j in units]
+            return torch.stack([torch.stack(column).sum(0) for column in columns], 1)
 
     def check(self, x: Tensor) -> None:
         """Raise ``OutsideDomain``, a ValueError, for the first row that is not in the domain."""
@@ -113,11 +109,12 @@ class Domain(ABC):
             return self._radial_terms(kernel, x, expansion, trace)
         # The score is the same in any linear coordinates. In those of x + scales ⊙ z, probes shrink
         # near the boundary, where the energy's curvature may be infinite.
-        shrunk = Metric(self.metric(x).weights.detach().clone())
+        metric = self.metric(x)
+        shrunk, near = Metric(metric.weights.detach().clone()), self._metric_near(x, metric)
 
         def k(z: Tensor, y: Tensor) -> Tensor:
             moved = x + shrunk.scales * z
-            return kernel(moved, self.metric(moved).root(y / shrunk.scales))
+            return kernel(moved, near(moved).root(y / shrunk.scales))
 
         return Kernel(k).terms(torch.zeros_like(x), MeasuredExpansion(expansion, shrunk), trace)
 
@@ -133,14 +130,20 @@ class Domain(ABC):
         squared = _squared_length(metric, score)
         if kernel.quadratic:
             return squared, 2 * laplacian
-        graph = torch.is_grad_enabled()
+        graph, near = torch.is_grad_enabled(), self._metric_near(x, metric)
         with recording():
             moved = variable(x, graph)
-            lengths = _squared_length(self.metric(moved), score if graph else score.clone())
-            (growth,) = pull_back(lengths, [moved], torch.ones_like(lengths), graph)
+            growth = _gradient(_squared_length(near(moved), ordinary(score)), moved, graph)
         along = (flow * growth).sum(-1) / 2 - expansion.form(flow[None])[0]
         constant, slope, bend = kernel.coefficients(widened(squared))
         return constant.to(x.dtype), (-slope * laplacian - bend * along).to(x.dtype)
+
+    def _metric_near(self, x: Tensor, metric: Metric) -> Callable[[Tensor], Metric]:
+        """``self.metric`` to first order about x, where that spares a second derivative, which ``cdist`` lacks."""
+        if x.requires_grad or metric.normal is not None or metric.weights.shape[1] > 1:
+            return self.metric
+        slope = self.metric_divergence(x)
+        return lambda moved: Metric(metric.weights + (ordinary(slope) * (moved - x)).sum(1, keepdim=True))
 
     def spec(self) -> dict[str, Any] | None:
         """The class and its arguments as plain data, or None if it holds the user's code."""
@@ -177,6 +180,10 @@ def stand_in_for_zero(x: Tensor) -> float:
 def rounding_allowance(x: Tensor) -> float:
     """How far a length or a sum may be from 1: enough for a table that was printed with three decimals."""
     return max(3e-3, 2 * torch.finfo(x.dtype).eps)
+
+
+def _gradient(values: Tensor, x: Tensor, graph: bool) -> Tensor:
+    return pull_back(values, [x], torch.ones_like(values), graph)[0]
 
 
 def _squared_length(metric: Metric, y: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable
+from scorematch.derivatives.autograd import ordinary
 from scorematch.derivatives.checks import check_positive
 from scorematch.rules.domains.base import Domain
 
@@ -56,7 +56,7 @@ class Region(Domain):
         return (self._distances(x) >= -rounding).all(1)
 
     def weights(self, x: Tensor) -> Tensor:
-        distances = _first_order(self._distances, x)
+        distances = self._distances(x)
         distances = distances - distances.detach().clamp_max(0)
         if self.cap is not None:
             distances = torch.where(distances < self.cap, distances, self.cap)
@@ -106,18 +106,6 @@ class Polygon(Region):
 
     def __repr__(self) -> str:
         return f"Polygon({len(self.vertices)} vertices, power={self.power}, cap={self.cap})"
-
-
-def _first_order(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """The function's values. Where x is mere data they have no second derivative, which ``cdist`` cannot give."""
-    values = function(x)
-    if values.shape[1] > 1 or not values.requires_grad or x.grad_fn is not None:
-        return values
-    with recording():
-        at = variable(x, False)
-        values = function(at)
-        (slope,) = pull_back(values, [at], torch.ones_like(values), False)
-    return values.detach() + (slope * (x - x.detach())).sum(1, keepdim=True)
 
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:

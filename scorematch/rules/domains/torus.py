@@ -20,6 +20,8 @@ _LARGEST_ANGLE = 6 * math.pi
 # An energy may work in float32, where a hair is a few roundings of an angle. A change of its value counts
 # only if it passes the change over a step, which is a hundred hairs.
 _HAIR, _STEP = 1e-5, 1e-3
+# Each trial turns two thirds of a row's angles, so this many miss a given one once in 40 million times.
+_TRIALS = 16
 
 _calls: WeakKeyDictionary[Any, Counter[str]] = WeakKeyDictionary()
 
@@ -79,18 +81,16 @@ def _aperiodicity(function: Callable[[Tensor], Tensor], x: Tensor) -> str | None
         with torch.random.fork_rng([x.device] if x.is_cuda else []), torch.autocast(x.device.type, enabled=False):
             return function(rows.to(x.dtype).reshape(x.shape).clone()).double()
 
-    rows = x.detach().reshape(len(x), -1)
-    generator = torch.Generator().manual_seed(0)
-    # Each row moves some of its angles. The first moves them all, by turns that do not cancel in a difference.
-    turns = torch.randint(-1, 2, rows.shape, generator=generator, device="cpu").to(rows)
-    turns[0] = 1 + torch.arange(rows.shape[1], device=x.device) % 2
-    pairs = {"a whole turn changes it by {:.3g}": (rows, rows + 2 * math.pi * turns)}
-    for name, seam in (("0", 0.0), ("π", math.pi)):
-        sides = (torch.where(turns != 0, seam + side * turns, rows) for side in (-_HAIR, _HAIR))
-        pairs[f"it jumps by {{:.3g}} at the angle {name}"] = (next(sides), next(sides))
-    for fault, (before, after) in pairs.items():
-        values = at(before)
-        gap = (at(after) - values).abs().max()
-        if gap > (at(before - _STEP * turns) - values).abs().max() + _HAIR * (1 + values.abs().max()):
-            return fault.format(gap)
+    rows, generator = x.detach().reshape(len(x), -1), torch.Generator().manual_seed(0)
+    for _ in range(math.ceil(_TRIALS / len(x))):
+        turns = torch.randint(-1, 2, rows.shape, generator=generator, device="cpu").to(rows)
+        pairs = {"a whole turn changes it by {:.3g}": (rows, rows + math.tau * turns)}
+        for name, seam in (("0", 0.0), ("π", math.pi)):
+            before, after = (torch.where(turns != 0, seam + side * turns, rows) for side in (-_HAIR, _HAIR))
+            pairs[f"it jumps by {{:.3g}} at the angle {name}"] = (before, after)
+        for fault, (before, after) in pairs.items():
+            values = at(before)
+            gap = (at(after) - values).abs().max()
+            if gap > (at(before - _STEP * turns) - values).abs().max() + _HAIR * (1 + values.abs().max()):
+                return fault.format(gap)
     return None
