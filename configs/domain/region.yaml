@@ -5,6 +5,8 @@ defaults:
 
 domain:
   _target_: scorematch.Region
-  distance: ??? # a dotted path such as my_file.distance, from (B, d) to (B,)
+  distance:
+    _target_: pkgutil.resolve_name
+    name: ??? # a dotted path such as my_file.distance, from (B, d) to (B,)
   power: 1.0 # a row has the weight min(distance, cap) ** power
   cap: null
