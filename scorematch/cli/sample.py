@@ -26,7 +26,7 @@ def _sample(config: DictConfig) -> None:
     settings = validated(_Settings, resolved(config))
 
     from scorematch.data.tables.writing import write_csv
-    from scorematch.model.storage import load
+    from scorematch.model.loading import load
 
     model = load(settings.run, trust=settings.trust)
     output = Path(settings.output).expanduser()

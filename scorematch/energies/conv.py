@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from torch import nn
 
+from scorematch.derivatives.checks import check_size
 from scorematch.energies.noise_conditional import ModulatedEnergy, noise_levels, positive_sizes
 
 
@@ -23,6 +24,7 @@ class ConvEnergy(ModulatedEnergy):
         sigma_min: The lowest noise level. Used only with ``levels``.
         sigma_max: The highest noise level. Used only with ``levels``.
         levels: The number of noise levels, or None for an energy of x alone.
+        given_dim: The number of conditions, passed as ``given``. They scale and shift every layer.
 
     Example:
         >>> import torch
@@ -40,12 +42,12 @@ class ConvEnergy(ModulatedEnergy):
         sigma_min: float = 0.1,
         sigma_max: float = 5.0,
         levels: int | None = None,
+        given_dim: int = 0,
     ) -> None:
         shape, channels = positive_sizes("shape", shape), positive_sizes("channels", channels)
         if len(shape) not in (2, 3):
             raise ValueError(f"ConvEnergy needs images of shape (C, H, W) or (H, W), not {shape}.")
-        if not isinstance(hidden, int) or hidden < 1:
-            raise ValueError(f"hidden must be a positive integer, not {hidden!r}.")
+        hidden = check_size("hidden", hidden)
         image = (1, *shape)[-3:]
         first = nn.Conv2d(image[0], channels[0], 3, padding=1)
         halving = [nn.Conv2d(before, after, 3, stride=2, padding=1) for before, after in pairwise(channels)]
@@ -56,4 +58,4 @@ class ConvEnergy(ModulatedEnergy):
             nn.Sequential(nn.Flatten(), nn.Linear(channels[-1] * pixels, hidden)),
         ]
         sigmas = None if levels is None else noise_levels(sigma_min, sigma_max, levels)
-        super().__init__(shape, layers, [*channels, hidden], sigmas)
+        super().__init__(shape, layers, [*channels, hidden], sigmas, given_dim)

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from scorematch.derivatives.checks import check_size
+
 _EMBEDDING = 32
 # The network's output is multiplied by about 1/σ, as scores grow, but by no more than the inverse of this.
 _FINEST_SCALE = 0.1
@@ -32,10 +34,10 @@ def positive_sizes(name: str, sizes: Iterable[int]) -> tuple[int, ...]:
 
 
 class ModulatedEnergy(nn.Module):
-    """A blurred diagonal Gaussian plus a network whose layers are scaled and shifted according to σ.
+    """A blurred diagonal Gaussian plus a network whose layers are scaled and shifted according to σ and c.
 
-    The network grows at most linearly in x, so the Gaussian keeps every level integrable.
-    With ``sigmas=None`` there is no noise, and nothing is modulated.
+    The network grows at most linearly in x, so the Gaussian keeps every level integrable. The Gaussian's mean
+    is linear in the conditions c. With ``sigmas=None`` there is no noise, and with ``given_dim=0`` no c.
     """
 
     sigmas: Tensor | None
@@ -46,37 +48,51 @@ class ModulatedEnergy(nn.Module):
         layers: Sequence[nn.Module],
         widths: Sequence[int],
         sigmas: Tensor | None,
+        given_dim: int = 0,
     ) -> None:
         super().__init__()
-        self.shape = shape
+        self.shape, self.given_dim = shape, given_dim and check_size("given_dim", given_dim)
         self.widths = list(widths)
         self.layers = nn.ModuleList(layers)
         self.head = nn.Linear(widths[-1], 1, bias=False)
         self.location = nn.Parameter(torch.zeros(math.prod(shape)))
         self.log_variance = nn.Parameter(torch.zeros(math.prod(shape)))
         self.register_buffer("sigmas", sigmas)
-        if sigmas is not None:
-            self.modulation = nn.Sequential(nn.Linear(1, _EMBEDDING), nn.SiLU(), nn.Linear(_EMBEDDING, 2 * sum(widths)))
+        if inputs := given_dim + (sigmas is not None):
+            width = _EMBEDDING * (2 if given_dim else 1)
+            self.modulation = nn.Sequential(nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, 2 * sum(widths)))
+        if given_dim:
+            self.slopes = nn.Parameter(torch.zeros(given_dim, math.prod(shape)))
 
     @torch.no_grad()
-    def initialize(self, train: Tensor, val: Tensor | None = None) -> None:
-        """Start the Gaussian at the data's means and variances."""
+    def initialize(self, train: Tensor, val: Tensor | None = None, given: tuple[Tensor, Tensor] | None = None) -> None:
+        """Start the Gaussian at the data's means and variances, about a regression on the conditions."""
         rows = train.reshape(len(train), -1)
+        if given is not None:
+            c = given[0].to(rows) - given[0].to(rows).mean(0)
+            # A ridge of one row's weight, as the indicators of a category are collinear.
+            self.slopes.copy_(torch.linalg.solve(c.T @ c + torch.eye(self.given_dim).to(c), c.T @ rows))
+            rows = rows - given[0].to(rows) @ self.slopes
         self.location.copy_(rows.mean(0))
         self.log_variance.copy_((rows.var(0, correction=0) + _MIN_VARIANCE).log())
 
-    def forward(self, x: Tensor, sigma: float | Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor, sigma: float | Tensor | None = None, given: Tensor | None = None) -> Tensor:
         """The energy of each row at ``sigma``: a number, one level a row, or None for the lowest level."""
         if x.shape[1:] != self.shape:
             raise ValueError(f"Expected a batch of rows of shape {self.shape}, not shape {tuple(x.shape)}.")
+        if (0 if given is None else given.shape) != (self.given_dim and (len(x), self.given_dim)):
+            raise ValueError(f"The energy was built with given_dim={self.given_dim}: give that many conditions a row.")
         level = self._level(x, sigma)
+        inputs = [] if given is None else [given.to(x)]
+        location = self.location + inputs[0] @ self.slopes if inputs else self.location
         variance = self.log_variance.exp() + _MIN_VARIANCE + level.square()
-        gaussian = ((x.flatten(1) - self.location).square() / variance + variance.log()).sum(1) / 2
+        gaussian = ((x.flatten(1) - location).square() / variance + variance.log()).sum(1) / 2
         if self.sigmas is None:
-            return gaussian + self._network(x, None)
+            return gaussian + self._network(x, self.modulation(inputs[0]) if inputs else None)
         shrunk = (x.flatten(1) * (1 + level.square()).rsqrt()).view_as(x)
         gain = (level.square() + _FINEST_SCALE**2).rsqrt().squeeze(1)
-        return gaussian + gain * self._network(shrunk, self.modulation(level.log() / 2))
+        inputs.append((level.log() / 2).expand(len(x) if inputs else -1, 1))
+        return gaussian + gain * self._network(shrunk, self.modulation(torch.cat(inputs, 1)))
 
     def _level(self, x: Tensor, sigma: float | Tensor | None) -> Tensor:
         """σ as a column, of one entry or of one a row."""
@@ -114,6 +130,7 @@ class NoiseConditionalEnergy(ModulatedEnergy):
         sigma_min: The lowest level, by which the fitted density stays blurred.
         sigma_max: The highest level, which should blur all modes into one.
         levels: The length of the buffer ``sigmas``, which descends geometrically.
+        given_dim: The number of conditions, passed as ``given``.
 
     Example:
         >>> energy = NoiseConditionalEnergy(2, sigma_min=0.1, sigma_max=10.0, levels=3)
@@ -132,10 +149,10 @@ class NoiseConditionalEnergy(ModulatedEnergy):
         sigma_min: float = 0.03,
         sigma_max: float = 5.0,
         levels: int = 32,
+        given_dim: int = 0,
     ) -> None:
-        if not isinstance(dim, int) or dim < 1:
-            raise ValueError(f"dim must be a positive integer, not {dim!r}.")
+        dim = check_size("dim", dim)
         widths = positive_sizes("hidden", hidden)
         layers = [nn.Linear(before, after) for before, after in pairwise([dim, *widths])]
-        super().__init__((dim,), layers, widths, noise_levels(sigma_min, sigma_max, levels))
+        super().__init__((dim,), layers, widths, noise_levels(sigma_min, sigma_max, levels), given_dim)
         self.dim = dim

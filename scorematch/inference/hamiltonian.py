@@ -1,18 +1,25 @@
-"""Batched Hamiltonian Monte Carlo that tunes itself. With one leapfrog step it is MALA."""
+"""Batched Hamiltonian Monte Carlo that tunes itself. With one leapfrog step it is MALA.
+
+The transition is that of Neal (2011), "MCMC using Hamiltonian dynamics", arXiv:1206.1901.
+"""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from scorematch.inference.target import Randomness, Target, robust_scale
 
+# Above this dimension, the chains' few draws cannot estimate a dense preconditioner.
 _MAX_DENSE = 128
+# Above the 0.65 that suits a Gaussian, as steps tuned to the average are too long for the sharpest regions.
 _ACCEPTANCE = 0.8
 # This share of proposals takes a much smaller step, so that chains in sharp regions move too.
 _CAUTIOUS_SHARE = 0.2
 _CAUTIOUS_RANGE = math.log(10)
+# The square of a position below this is still finite in float32.
 _DIVERGED = 1e12
 
 
@@ -42,6 +49,68 @@ def acceptance_probability(energy_gain: Tensor) -> Tensor:
     return torch.where(energy_gain.isfinite(), (-energy_gain).clamp(max=0).exp(), 0)
 
 
+class Point(NamedTuple):
+    """Rows (B, d), with the energy and its gradient there."""
+
+    x: Tensor
+    energy: Tensor
+    gradient: Tensor
+
+    @classmethod
+    def on(cls, target: Target, x: Tensor) -> "Point":
+        return cls(x, target.energy(x), target.gradient(x))
+
+
+class Frame(Protocol):
+    """The coordinates z in which one transition moves, and its potential, which the energy determines."""
+
+    origin: Tensor
+
+    def position(self, z: Tensor) -> Tensor: ...
+
+    def force(self, z: Tensor, gradient: Tensor) -> Tensor: ...
+
+    def rise(self, start: Point, end: Point) -> Tensor: ...
+
+
+def transition(
+    target: Target, start: Point, frame: Frame, step: Tensor, count: int, random: Randomness
+) -> tuple[Point, Tensor, Tensor]:
+    """One Metropolis-adjusted move of each row: where it ends, its chance of acceptance, and whether it moved."""
+    x, gradient = start.x, start.gradient
+
+    def force_at(z: Tensor) -> Tensor:
+        nonlocal x, gradient
+        x = frame.position(z)
+        gradient = target.gradient(x)
+        return frame.force(z, gradient)
+
+    force = frame.force(frame.origin, gradient)
+    _, _, kinetic = leapfrog(frame.origin, random.normal(*x.shape), force, force_at, step[:, None], count)
+    end = Point(x, target.energy(x), gradient)
+    probability = acceptance_probability(frame.rise(start, end) + kinetic)
+    accepted = random.uniform(len(x)) < probability
+    return Point(*(choose(accepted, new, old) for new, old in zip(end, start, strict=True))), probability, accepted
+
+
+def choose(accepted: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    return torch.where(accepted if new.ndim == 1 else accepted[:, None], new, old)
+
+
+class _LinearFrame:
+    def __init__(self, x: Tensor, factor: Tensor) -> None:
+        self.x, self.factor, self.origin = x, factor, torch.zeros_like(x)
+
+    def position(self, z: Tensor) -> Tensor:
+        return self.x + _times(z, self.factor)
+
+    def force(self, z: Tensor, gradient: Tensor) -> Tensor:
+        return -_times(gradient, self.factor.t())
+
+    def rise(self, start: Point, end: Point) -> Tensor:
+        return end.energy - start.energy
+
+
 class Chains:
     """Chains that move in the coordinates z of x = z @ factor. A diagonal factor is held as a vector."""
 
@@ -50,14 +119,15 @@ class Chains:
         self.max_leaps = max_leaps
         scale = robust_scale(x)
         self.factor = scale.diag() if len(scale) <= _MAX_DENSE else scale
+        # Leapfrog steps must shrink as d^(-1/4) to keep the acceptance rate.
         self.step_size = x.shape[1] ** -0.25
         self._duration = math.pi / 2
         self.place(target, x)
 
     def place(self, target: Target, x: Tensor) -> None:
         """Put the chains at x on a new target, and keep the step size and the preconditioner."""
-        self.target, self.x = target, x
-        self.energy, self.gradient = target.energy(x), target.gradient(x)
+        self.target = target
+        self.x, self.energy, self.gradient = Point.on(target, x)
         self._caution = torch.full_like(self.energy, _CAUTIOUS_RANGE)
 
     @property
@@ -75,25 +145,12 @@ class Chains:
 
     def advance(self, tuning_rate: float = 0.0) -> float:
         """Make one Metropolis-adjusted move, and return the share of chains that accepted it."""
-        cautious, jitter, threshold = self.random.uniform(3, len(self.x))
+        cautious, jitter = self.random.uniform(2, len(self.x))
         cautious = cautious < _CAUTIOUS_SHARE
         step = self.step_size * torch.where(cautious, (-self._caution * jitter).exp(), 0.5 + jitter)
-        gradient = self.gradient
-
-        def force_at(z: Tensor) -> Tensor:
-            nonlocal gradient
-            gradient = self.target.gradient(self.x + _times(z, self.factor))
-            return -_times(gradient, self.factor.t())
-
-        momentum, force = self.random.normal(*self.x.shape), -_times(gradient, self.factor.t())
-        z, _, kinetic = leapfrog(torch.zeros_like(force), momentum, force, force_at, step[:, None], self.leaps)
-        proposal = self.x + _times(z, self.factor)
-        energy = self.target.energy(proposal)
-        probability = acceptance_probability(energy - self.energy + kinetic)
-        accepted = threshold < probability
-        self.x = torch.where(accepted[:, None], proposal, self.x)
-        self.gradient = torch.where(accepted[:, None], gradient, self.gradient)
-        self.energy = torch.where(accepted, energy, self.energy)
+        start, frame = Point(self.x, self.energy, self.gradient), _LinearFrame(self.x, self.factor)
+        end, probability, accepted = transition(self.target, start, frame, step, self.leaps, self.random)
+        self.x, self.energy, self.gradient = end
         if tuning_rate:
             self.step_size *= math.exp(tuning_rate * (float(probability.mean()) - _ACCEPTANCE))
             widened = self._caution + cautious * 3 * (0.5 - probability)

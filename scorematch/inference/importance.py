@@ -1,125 +1,140 @@
-"""Annealed importance sampling (Neal 2001) from a fitted mixture q to exp(-E)."""
+"""Annealed importance sampling (Neal 2001, arXiv:physics/9803008) from a fitted mixture q to exp(-E)."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from scorematch.inference.hamiltonian import acceptance_probability, leapfrog
+from scorematch.inference.hamiltonian import Point, choose, transition
 from scorematch.inference.proposal import StudentMixture, fit_proposal, grouped_product
-from scorematch.inference.target import Randomness, Target, robust_scale
+from scorematch.inference.target import Randomness, Target
 
+# Steps are shaped by a component of q, so three of them go most of the way across it.
 _LEAPS = 3
+# The rate at which HMC explores a Gaussian fastest.
 _ACCEPTANCE = 0.65
+# The pilot's budget is about a third of that of a default run.
 _PILOT_ROWS = 2048
 _PILOT_DRAWS = 4
 _PILOT_THINNING = 5
-_PILOT_TEMPERATURES = 16
-_FAR = 1e5
+_PILOT_TEMPERATURES = 12
+
+
+class _ComponentFrame:
+    """The coordinates of one component k of q for each row, on q^(1-β) exp(-βE).
+
+    k is an auxiliary variable, drawn from q(k | x) and counted in the Metropolis ratio. So narrow and wide
+    regions each get steps of their own shape, and the move stays exact.
+    """
+
+    def __init__(self, mixture: StudentMixture, x: Tensor, joint: Tensor, labels: Tensor, beta: float) -> None:
+        self.mixture, self.joint, self.labels, self.beta = mixture, joint, labels, beta
+        self.origin = mixture.whiten(x, labels)
+
+    def position(self, z: Tensor) -> Tensor:
+        return self.mixture.unwhiten(z, self.labels)
+
+    def force(self, z: Tensor, gradient: Tensor) -> Tensor:
+        pull = grouped_product(gradient, self.mixture.factors.mT, self.labels)
+        return (1 - self.beta) * self.mixture.standard_score(z, self.labels) - self.beta * pull
+
+    def rise(self, start: Point, end: Point) -> Tensor:
+        self.end_joint = self.mixture.log_joint(self.mixture.distances(end.x))
+        return self._potential(end.energy, self.end_joint) - self._potential(start.energy, self.joint)
+
+    def _potential(self, energy: Tensor, joint: Tensor) -> Tensor:
+        return self.beta * (energy + joint.logsumexp(1)) - joint.gather(1, self.labels[:, None]).squeeze(1)
 
 
 class _Particles:
-    """Rows that move by HMC on q^(1-β) exp(-βE), each preconditioned by a component of q near it.
-
-    The component k is an auxiliary variable, drawn from q(k | x) and counted in the Metropolis ratio.
-    So narrow and wide regions each get steps of their own shape, and the move stays exact.
-    """
+    """Rows that move by HMC between q and the target, with a step size for each component of q."""
 
     def __init__(self, target: Target, mixture: StudentMixture, x: Tensor, random: Randomness) -> None:
-        self.target, self.mixture, self.x, self.random = target, mixture, x, random
-        self.energy, self.gradient = target.energy(x), target.gradient(x)
+        self.target, self.mixture, self.random = target, mixture, random
+        self.point = Point.on(target, x)
         self.joint = mixture.log_joint(mixture.distances(x))
-        self.steps = torch.full_like(mixture.log_weights, 0.7 * x.shape[1] ** -0.25)
+        self.steps = torch.full_like(mixture.freedoms, 0.7 * x.shape[1] ** -0.25)
 
     def log_ratio(self) -> Tensor:
-        return -self.energy - self.joint.logsumexp(1)
+        return -self.point.energy - self.joint.logsumexp(1)
 
     def advance(self, beta: float, tune: bool = False) -> None:
-        mixture, gradient = self.mixture, self.gradient
         labels = self.random.category(self.joint.softmax(1))
-        origin = mixture.whiten(self.x, labels)
-        proposal = self.x
-
-        def force(z: Tensor) -> Tensor:
-            pull = grouped_product(gradient, mixture.factors.mT, labels)
-            return (1 - beta) * mixture.standard_score(z, labels) - beta * pull
-
-        def force_at(z: Tensor) -> Tensor:
-            nonlocal proposal, gradient
-            proposal = mixture.means[labels] + grouped_product(z, mixture.factors, labels)
-            gradient = self.target.gradient(proposal)
-            return force(z)
-
-        def potential(energy: Tensor, joint: Tensor) -> Tensor:
-            return beta * (energy + joint.logsumexp(1)) - joint.gather(1, labels[:, None]).squeeze(1)
-
-        jitter, threshold = self.random.uniform(2, len(origin))
-        step = self.steps[labels] * 1.5 * 10 ** -jitter.square()
-        momentum = self.random.normal(*origin.shape)
-        _, _, kinetic = leapfrog(origin, momentum, force(origin), force_at, step[:, None], _LEAPS)
-        energy, joint = self.target.energy(proposal), mixture.log_joint(mixture.distances(proposal))
-        gain = potential(energy, joint) - potential(self.energy, self.joint) + kinetic
-        probability = acceptance_probability(gain)
-        accepted = threshold < probability
-        self.x = torch.where(accepted[:, None], proposal, self.x)
-        self.gradient = torch.where(accepted[:, None], gradient, self.gradient)
-        self.joint = torch.where(accepted[:, None], joint, self.joint)
-        self.energy = torch.where(accepted, energy, self.energy)
+        frame = _ComponentFrame(self.mixture, self.point.x, self.joint, labels, beta)
+        # Mostly near the tuned size, and now and then ten times smaller.
+        step = self.steps[labels] * 1.5 * 10 ** -self.random.uniform(len(labels)).square()
+        self.point, probability, accepted = transition(self.target, self.point, frame, step, _LEAPS, self.random)
+        self.joint = choose(accepted, frame.end_joint, self.joint)
         if tune:
             excess = torch.zeros_like(self.steps).index_add(0, labels, probability - _ACCEPTANCE)
             self.steps = self.steps * (1.5 * excess / (labels.bincount(minlength=len(excess)) + 3)).exp()
 
+    def settle(self) -> Tensor:
+        for _ in range(_PILOT_THINNING):
+            self.advance(1.0, tune=True)
+        return self.point.x
+
+
+@dataclass(frozen=True)
+class Annealer:
+    """A proposal and its step sizes. Nothing is tuned once it exists, which keeps the weights unbiased."""
+
+    mixture: StudentMixture
+    steps: Tensor
+
+    @classmethod
+    def fit(
+        cls, target: Target, x: Tensor, random: Randomness, given: Tensor | None = None, copies: int = 1
+    ) -> "Annealer":
+        """x are data, which the energy only resembles, so the proposal is refitted to its own draws.
+
+        ``given`` describes each row's condition in numbers. Without it, each row may start several ``copies``.
+        """
+        mixture = fit_proposal(x[:, None], random, given)
+        pilot = _Particles(target, mixture.given(given), x.repeat_interleave(copies, 0), random)
+        mixture = fit_proposal(torch.stack([pilot.settle() for _ in range(_PILOT_DRAWS)], 1), random, given)
+        pilot = _Particles(target, mixture.given(given), pilot.point.x, random)
+        pilot.settle()
+        return cls(mixture, pilot.steps)
+
+    def run(
+        self, target: Target, particles: int, temperatures: int, random: Randomness, given: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Independent log-weights whose exponentials have the mean ∫exp(-E), and the rows that they weigh."""
+        mixture = self.mixture.given(given)
+        x = mixture.sample(particles, random)
+        if temperatures == 1:
+            return -target.energy(x) - mixture.log_prob(x), x
+        state = _Particles(target, mixture, x, random)
+        state.steps = self.steps
+        # The ratio varies most under q, so the temperatures crowd there.
+        betas = [(index / temperatures) ** 1.5 for index in range(1, temperatures + 1)]
+        weights = betas[0] * state.log_ratio()
+        for beta, following in pairwise(betas):
+            state.advance(beta)
+            weights = weights + (following - beta) * state.log_ratio()
+        return weights, state.point.x
+
 
 def log_weights(target: Target, starts: Tensor, particles: int, temperatures: int, random: Randomness) -> Tensor:
-    """Independent log-weights whose exponentials have the mean ∫exp(-E)."""
-    _check_tails(target, starts, random)
-    rows = random.rows(starts, min(len(starts), _PILOT_ROWS))
-    # The starts are data, and the energy only resembles them: the proposal is refitted to its own draws.
-    first = rows.repeat_interleave(max(1, min(particles, _PILOT_ROWS) // len(rows)), 0)
-    pilot = _Particles(target, fit_proposal(rows[:, None], random), first, random)
-    draws = []
-    for _ in range(_PILOT_DRAWS):
-        for _ in range(_PILOT_THINNING):
-            pilot.advance(1.0, tune=True)
-        draws.append(pilot.x)
-    mixture = fit_proposal(torch.stack(draws, 1), random)
-    pilot = _Particles(target, mixture, pilot.x, random)
-    for _ in range(_PILOT_THINNING):
-        pilot.advance(1.0, tune=True)
-
-    # Local moves cannot correct the weights of separate modes, so a short annealing run does.
-    weights, ends = _anneal(pilot, mixture, min(particles, _PILOT_ROWS), _PILOT_TEMPERATURES)
-    if weights.logsumexp(0).isfinite():
-        found = weights.softmax(0) @ ends.joint.softmax(1)
-        mixture = replace(mixture, log_weights=((found + mixture.log_weights.exp()) / 2).log())
-    # Nothing is tuned from here on, which keeps the weights unbiased.
-    return _anneal(pilot, mixture, particles, temperatures)[0]
+    """The log-weights of one run, with a proposal fitted for it."""
+    rows, few = random.rows(starts, min(len(starts), _PILOT_ROWS)), min(particles, _PILOT_ROWS)
+    annealer = Annealer.fit(target, rows, random, copies=max(1, few // len(rows)))
+    # Local moves cannot correct the weights of separate modes, so short annealing runs do. The first sees few
+    # particles in a mode that the data understate.
+    for _ in range(2):
+        weights, ends = annealer.run(target, few, _PILOT_TEMPERATURES, random)
+        if weights.logsumexp(0).isfinite():
+            mixture = annealer.mixture
+            found = weights.softmax(0) @ mixture.log_joint(mixture.distances(ends)).softmax(1)
+            mixture = replace(mixture, log_weights=((found + mixture.log_weights.exp()) / 2).log())
+            annealer = replace(annealer, mixture=mixture)
+    return annealer.run(target, particles, temperatures, random)[0]
 
 
-def _anneal(pilot: _Particles, mixture: StudentMixture, particles: int, temperatures: int) -> tuple[Tensor, _Particles]:
-    """Carry fresh draws of the mixture to the target, with the pilot's step sizes."""
-    state = _Particles(pilot.target, mixture, mixture.sample(particles, pilot.random), pilot.random)
-    state.steps = pilot.steps
-    # The ratio varies most under q, so the temperatures crowd there.
-    betas = [(index / temperatures) ** 1.5 for index in range(1, temperatures + 1)]
-    weights = betas[0] * state.log_ratio()
-    for beta, following in pairwise(betas):
-        state.advance(beta)
-        weights = weights + (following - beta) * state.log_ratio()
-    return weights, state
-
-
-def _check_tails(target: Target, starts: Tensor, random: Randomness) -> None:
-    """Far along a ray, a density must fall faster than 1/r on an axis, and than 1/rᵈ in most directions."""
-    d = starts.shape[1]
-    axes = torch.eye(d).to(starts)
-    rays = torch.cat([axes, -axes, random.normal(128, d)]) * robust_scale(starts)
-    near, far = (target.energy(starts.median(0).values + reach * rays) for reach in (_FAR, 100 * _FAR))
-    needed = torch.cat([starts.new_ones(2 * d), starts.new_full((128,), d)]) + 0.01
-    if ((far - near < needed * math.log(100)) | far.isneginf()).any():
-        raise ValueError(
-            "exp(-E) is not integrable: its mass does not die out far from the data.\n"
-            "Add a term that rises in every direction, such as a Gaussian."
-        )
+def log_mean(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The logarithm of the mean weight along the last axis, and its standard error."""
+    n = weights.shape[-1]
+    return weights.logsumexp(-1) - math.log(n), math.sqrt(n) * weights.softmax(-1).std(-1)

@@ -7,18 +7,28 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from scorematch.energies.conditional import jitter_widths
+from scorematch.energies.mixtures import em
 from scorematch.inference.target import Randomness, robust_scale
 
+# Tails heavy enough to bound the weights of a near-Gaussian mode, at little loss of efficiency.
 _FREEDOM = 7
 _SIZES = (1, 2, 4, 8, 16, 32, 64)
-_ITERATIONS = 20
+_EM_STEPS = 20
+# In rows: next to none, as a proposal must follow narrow and wide modes alike.
+_SHRINKAGE = 0.1
+# A larger mixture costs time at every move, so it must gain this many nats a row.
+_MIN_GAIN = 0.01
 # One more component, a Cauchy as wide as all the rows, covers what the fitted ones miss.
 _DEFENSIVE_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
 class StudentMixture:
-    """Component k is means[k] + z @ factors[k], for a standard t of freedoms[k] degrees of freedom."""
+    """Component k is means[k] + z @ factors[k], for a standard t of freedoms[k] degrees of freedom.
+
+    The factors are upper triangular. The weights and means may have a leading axis, with one entry for each row.
+    """
 
     log_weights: Tensor
     means: Tensor
@@ -31,12 +41,12 @@ class StudentMixture:
 
     def distances(self, x: Tensor) -> Tensor:
         """|z|² of every row under every component, in shape (B, K)."""
-        pairs = zip(self.means, self._inverses, strict=True)
+        pairs = zip(self.means.unbind(-2), self._inverses, strict=True)
         return torch.stack([((x - mean) @ inverse).square_().sum(1) for mean, inverse in pairs], 1)
 
     def log_joint(self, distances: Tensor) -> Tensor:
         """log q(x, k) in shape (B, K)."""
-        d, freedoms = self.means.shape[1], self.freedoms
+        d, freedoms = self.means.shape[-1], self.freedoms
         power = (freedoms + d) / 2
         constant = power.lgamma() - (freedoms / 2).lgamma() - d / 2 * (freedoms * math.pi).log()
         heights = self.log_weights + constant - self.factors.diagonal(dim1=1, dim2=2).log().sum(1)
@@ -46,7 +56,27 @@ class StudentMixture:
         return self.log_joint(self.distances(x)).logsumexp(1)
 
     def whiten(self, x: Tensor, labels: Tensor) -> Tensor:
-        return grouped_product(x - self.means[labels], self._inverses, labels)
+        return grouped_product(x - self._centres(labels), self._inverses, labels)
+
+    def unwhiten(self, z: Tensor, labels: Tensor) -> Tensor:
+        return self._centres(labels) + grouped_product(z, self.factors, labels)
+
+    def _centres(self, labels: Tensor) -> Tensor:
+        if self.means.ndim == 2:
+            return self.means[labels]
+        return self.means[torch.arange(len(labels), device=labels.device), labels]
+
+    def given(self, first: Tensor | None) -> "StudentMixture":
+        """For each row of the first k columns, a mixture over the others: a regression in every component."""
+        if first is None:
+            return self
+        k = first.shape[1]
+        marginal = StudentMixture(self.log_weights, self.means[:, :k], self.factors[:, :k, :k], self.freedoms)
+        z = (first - marginal.means[:, None]) @ marginal._inverses
+        weights = (1 - _DEFENSIVE_WEIGHT) * marginal.log_joint(z.square().sum(2).T).softmax(1)
+        weights[:, -1] += _DEFENSIVE_WEIGHT
+        means = self.means[:, k:] + (z @ self.factors[:, :k, k:]).transpose(0, 1)
+        return StudentMixture(weights.log(), means, self.factors[:, k:, k:], self.freedoms)
 
     def standard_score(self, z: Tensor, labels: Tensor) -> Tensor:
         """∇log t(z)."""
@@ -59,8 +89,7 @@ class StudentMixture:
         # A χ² from squared normals, as torch's gamma sampler takes no generator.
         squares = random.normal(n, _FREEDOM).square() * (torch.arange(_FREEDOM).to(freedoms) < freedoms)
         mixing = (freedoms / squares.sum(1, keepdim=True)).sqrt()
-        z = mixing * random.normal(n, self.means.shape[1])
-        return self.means[labels] + grouped_product(z, self.factors, labels)
+        return self.unwhiten(mixing * random.normal(n, self.means.shape[-1]), labels)
 
 
 def grouped_product(rows: Tensor, matrices: Tensor, labels: Tensor) -> Tensor:
@@ -71,68 +100,64 @@ def grouped_product(rows: Tensor, matrices: Tensor, labels: Tensor) -> Tensor:
     return torch.empty_like(rows).index_copy_(0, order, products)
 
 
-def fit_proposal(paths: Tensor, random: Randomness) -> StudentMixture:
-    """Fit to shape (chains, draws, d), with as many components as predict held-out chains best."""
+def fit_proposal(paths: Tensor, random: Randomness, given: Tensor | None = None) -> StudentMixture:
+    """Fit to shape (chains, draws, d), with as many components as predict held-out chains best.
+
+    With ``given``, one row for each chain, the mixture is over the joined rows (c, x), for use by its ``given``.
+    """
+    k = 0 if given is None else given.shape[1]
+    if given is not None:
+        noise = jitter_widths(given) * random.normal(*paths.shape[:2], k)
+        paths = torch.cat([given[:, None] + noise, paths], 2)
+    paths = _padded(paths, random)
     rows, held = paths.flatten(0, 1), len(paths) // 5
     train, val = paths[held:].flatten(0, 1), paths[:held].flatten(0, 1)
-    scale = robust_scale(rows)
-    whole = best = _improve(rows, _seed(rows, 1, scale, random), scale, _ITERATIONS)
+    whole = best = _fit(rows, 1, random)
     best_score, misses = -math.inf, 0
     for size in _SIZES:
         if not held or misses == 2 or size * (rows.shape[1] + 1) > len(train):
             break
-        mixture = _improve(train, _seed(train, size, scale, random), scale, _ITERATIONS)
-        score = float(mixture.log_prob(val).mean())
-        if score > best_score + 0.01:
+        mixture = _fit(train, size, random)
+        score = float(mixture.given(val[:, :k] if k else None).log_prob(val[:, k:]).mean())
+        if score > best_score + _MIN_GAIN:
             best, best_score, misses = mixture, score, 0
         else:
             misses += 1
-    best = _improve(rows, best, scale, 5)
     return StudentMixture(
-        torch.cat(
-            [
-                best.log_weights + math.log1p(-_DEFENSIVE_WEIGHT),
-                whole.log_weights + math.log(_DEFENSIVE_WEIGHT),
-            ]
-        ),
+        torch.cat([best.log_weights + math.log1p(-_DEFENSIVE_WEIGHT), whole.log_weights + math.log(_DEFENSIVE_WEIGHT)]),
         torch.cat([best.means, whole.means]),
         torch.cat([best.factors, whole.factors]),
         torch.cat([best.freedoms, rows.new_ones(1)]),
     )
 
 
-def _seed(rows: Tensor, size: int, scale: Tensor, random: Randomness) -> StudentMixture:
-    """Equal components at rows picked in proportion to their distance from those picked before."""
+def _padded(paths: Tensor, random: Randomness) -> Tensor:
+    """Chains too few to span every direction get blurred copies of their draws."""
+    chains, draws, d = paths.shape
+    if chains >= 2 * d + 4:
+        return paths
+    copies = paths.repeat(1, math.ceil((2 * d + 4) / (chains * draws)), 1)
+    return copies + d / (d + chains) * robust_scale(paths.flatten(0, 1)) * random.normal(*copies.shape)
+
+
+def _fit(rows: Tensor, size: int, random: Randomness) -> StudentMixture:
+    centre, scale = rows.median(0).values, robust_scale(rows)
+    standard = ((rows - centre) / scale).double()
+    fit, _ = em._run_em(em.Rows(standard), _seed(standard, size, random), _FREEDOM, _SHRINKAGE, _EM_STEPS)
+    factors = torch.linalg.cholesky(torch.linalg.inv(fit.precisions), upper=True).to(rows) * scale
+    weights = fit.weights.to(rows)
+    return StudentMixture(
+        weights.log(), centre + fit.means.to(rows) * scale, factors, torch.full_like(weights, _FREEDOM)
+    )
+
+
+def _seed(rows: Tensor, size: int, random: Randomness) -> em.Components:
+    """Equal components on rows picked by k-means++, which favours the far, small modes that must not be missed."""
     nearest = torch.ones_like(rows[:, 0])
     means = []
     for index in range(size):
         means.append(rows[random.category(nearest[None] / nearest.sum())[0]])
-        distance = ((rows - means[-1]) / scale).norm(dim=1) + 1e-12
-        nearest = nearest.minimum(distance) if index else distance
-    factors = (scale / 2).diag().expand(size, -1, -1)
-    ones = rows.new_ones(size)
-    return StudentMixture((ones / size).log(), torch.stack(means), factors, _FREEDOM * ones)
-
-
-def _improve(rows: Tensor, mixture: StudentMixture, scale: Tensor, iterations: int) -> StudentMixture:
-    """Expectation-maximisation, with components of few rows shrunk towards round ones."""
-    d = rows.shape[1]
-    for _ in range(iterations):
-        distances = mixture.distances(rows)
-        shares = mixture.log_joint(distances).softmax(1)
-        alive = shares.sum(0) > min(2.0, float(shares.sum(0).max()) / 2)
-        shares, distances = shares[:, alive], distances[:, alive]
-        weights = (shares * (_FREEDOM + d) / (_FREEDOM + distances)).T.contiguous()
-        counts, totals = shares.sum(0), weights.sum(1)
-        means = weights @ rows / totals[:, None]
-        scatters = []
-        for mean, weight, count, total in zip(means, weights, counts, totals, strict=True):
-            used = weight > 1e-4 * weight.max()
-            centred = rows[used] - mean
-            scatter = centred.T * weight[used] @ centred / total
-            # A component of identical rows has no width of its own.
-            diagonal = torch.where(scatter.diagonal() > 1e-20 * scale**2, scatter.diagonal(), scale**2)
-            scatters.append(scatter.lerp(diagonal.diag(), (d / (d + count)) ** 2 + 1e-10))
-        factors = torch.linalg.cholesky(torch.stack(scatters), upper=True)
-        mixture = StudentMixture((counts / counts.sum()).log(), means, factors, mixture.freedoms[alive])
-    return mixture
+        squares = (rows - means[-1]).square().sum(1) + 1e-12
+        nearest = nearest.minimum(squares) if index else squares
+    precision = 4 * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    return em.Components(rows.new_full((size,), 1 / size), torch.stack(means), precision.expand(size, -1, -1))

@@ -12,7 +12,9 @@ from scorematch.inference.target import Target, robust_scale
 # exponential ones, and the last edge lies 10¹³ scales from the centre.
 _EDGES = (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 11.0, 17.0, 25.0, 31.0)
 _ORDER = 8
+# Relative, and just above the rounding error of a float32 energy.
 _TOLERANCE = 1e-4
+# These three bound the work on a rough energy, which ends with a warning.
 _MAX_POINTS = 1_000_000
 _MAX_DEPTH = 40
 _MAX_SPLITS = 256
@@ -43,7 +45,7 @@ class _Integrand:
         points = centres[:, None] + radii[:, None] * self.nodes
         values = self.log_density(points.flatten(0, 1)).view(len(centres), -1)
         if values.isposinf().any():
-            raise _not_integrable("the energy falls to minus infinity")
+            raise not_integrable("the energy falls to minus infinity")
         volume = radii.log().sum(1)
         fine, coarse = ((values + weights).logsumexp(1) for weights in (self.fine, self.coarse))
         error = fine + (coarse - fine).nan_to_num(0.0, neginf=-math.inf).expm1().abs().log()
@@ -62,7 +64,6 @@ def log_integral(target: Target, starts: Tensor) -> tuple[float, float]:
     corners = _product(starts.new_tensor([-0.5, 0.5]), d)
     masses, errors = integrand.integrate(centres, radii)
     while len(centres) * len(integrand.nodes) < 0.75 * _MAX_POINTS:
-        _check_tails(centres, masses)
         allowed = masses.logsumexp(0) + math.log(_TOLERANCE)
         split = (errors > allowed - math.log(len(errors))) & (radii.amin(1) > 2.0**-_MAX_DEPTH)
         if errors.logsumexp(0) < allowed or not split.any():
@@ -77,27 +78,20 @@ def log_integral(target: Target, starts: Tensor) -> tuple[float, float]:
     total = masses.logsumexp(0)
     if not total.isfinite():
         raise ValueError("The energy is infinite almost everywhere, so it has no density to normalise.")
-    _check_tails(centres, masses)
+    # The rays of the tail test can miss an oblique ridge, whose mass then piles up in the outermost cells.
+    if masses[centres.abs().amax(1) > _EDGES[-2]].logsumexp(0) - total > math.log(1e-3):
+        raise not_integrable("its mass does not die out far from the data")
     remote = (centres.abs() > integrand.witnesses.abs().amax(0) + 2).any(1)
     if len(starts) >= 20 and masses[remote].logsumexp(0) - total > math.log(0.5):
         warnings.warn(
             "Most of exp(-E) lies far outside the data, so the energy may not be integrable, and the "
             "data's log-likelihood will be poor. Give the energy tails that rise.",
-            stacklevel=4,
+            stacklevel=3,
         )
     return float(total), float((errors.logsumexp(0) - total).exp())
 
 
-def _check_tails(centres: Tensor, masses: Tensor) -> None:
-    outermost = centres.abs().amax(1) > _EDGES[-2]
-    # Until the centre is resolved it may seem empty, so the tails must also fail to thin out.
-    inside = ~outermost & (centres.abs().amax(1) > _EDGES[-3])
-    outer, inner, total = masses[outermost].logsumexp(0), masses[inside].logsumexp(0), masses.logsumexp(0)
-    if outer - total > math.log(1e-3) and outer - inner > -2:
-        raise _not_integrable("its mass does not die out far from the data")
-
-
-def _not_integrable(reason: str) -> ValueError:
+def not_integrable(reason: str) -> ValueError:
     return ValueError(
         f"exp(-E) is not integrable: {reason}.\nAdd a term that rises in every direction, such as a Gaussian."
     )

@@ -10,17 +10,25 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.paths import Energy
+from scorematch.energies.inputs import evaluating
+from scorematch.energies.protocols import is_noise_conditional, is_sampleable
 from scorematch.inference.diagnostics import effective_sample_size, monitored, r_hat
 from scorematch.inference.hamiltonian import Chains
 from scorematch.inference.target import Randomness, Target, check_count, flat_starts
 
 METHODS = ("auto", "exact", "hmc", "mala", "annealed")
-_MAX_R_HAT = 1.1
-_MAX_LEAPS = 16
-_MIN_DRAWS = 64
+# Looser than the 1.01 asked of four long chains: many short ones scatter more, and a missed mode gives far more.
+MAX_R_HAT = 1.1
+# At first. Chains that do not mix double it.
+MAX_LEAPS = 16
+# Split R-hat needs halves that are several times longer than the chains' memory.
+MIN_DRAWS = 64
 # No round after the first may cost a chain more than this many gradients.
-_PATIENCE = 2048
+PATIENCE = 2048
+# Enough to undo the error of one reverse-diffusion step between levels that differ by a fifth.
 _MOVES_PER_LEVEL = 5
+# Fewer chains give too noisy an acceptance rate to tune by, and more add cost to the warm-up.
+MIN_CHAINS, _MAX_CHAINS = 32, 256
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,10 @@ class Report:
     r_hat: float | None
     mixed: bool
 
+    @classmethod
+    def exact(cls, n: int) -> "Report":
+        return cls("exact", None, None, float(n), None, True)
+
     def __str__(self) -> str:
         if self.method == "exact":
             return f"exact: {self.ess:.0f} independent draws"
@@ -60,7 +72,6 @@ class Samples:
     report: Report
 
 
-@torch.no_grad()
 def sample(
     energy: Energy,
     n: int,
@@ -70,7 +81,7 @@ def sample(
     warmup: int | None = None,
     generator: torch.Generator | None = None,
 ) -> Samples:
-    """Draw n rows from p ∝ exp(-E), and warn if the chains have not mixed.
+    """Draw n rows from p ∝ exp(-E), and warn if the chains have not mixed. A module is held in evaluation mode.
 
     Args:
         energy: Any callable from (B, *shape) to (B,) or (B, 1).
@@ -87,50 +98,67 @@ def sample(
         >>> samples.values.shape, samples.report.method, samples.report.mixed
         (torch.Size([500, 2]), 'hmc', True)
     """
-    check_count("n", n, 1)
-    method = _resolve(method, energy)
-    chains = min(max(n, 32), 256) if chains is None else chains
-    warmup = (500 if method == "mala" else 100) if warmup is None else warmup
-    check_count("chains", chains, 2)
-    check_count("warmup", warmup, 0)
-    if method == "exact":
-        source: Any = energy
-        return Samples(source.sample(n, generator=generator), Report(method, None, None, float(n), None, True))
-
-    rows = flat_starts(starts)
-    random = Randomness(generator, rows)
-    if method == "annealed":
-        values, report = _anneal(energy, n, starts, chains, warmup, random)
-    else:
-        target = Target(energy, starts)
-        first = random.rows(target.supported(rows), chains)
-        state = Chains(target, first, random, _MAX_LEAPS if method == "hmc" else 1)
-        state.warm_up(warmup)
-        values, report = _draw(state, n, method)
-    if not report.mixed:
-        # The caller is three frames up, past no_grad's wrapper.
-        warnings.warn(_advice(report), stacklevel=3)
+    plan = Plan.make(energy, n, method, chains, warmup, is_sampleable(energy))
+    with torch.no_grad(), evaluating(energy):
+        if plan.method == "exact":
+            source: Any = energy
+            return Samples(source.sample(n, generator=generator), Report.exact(n))
+        rows = flat_starts(starts)
+        random, target = Randomness(generator, rows), Target(energy, starts)
+        if plan.sigmas is None:
+            first = random.rows(target.supported(rows), plan.chains)
+        else:
+            target = target.at(sigma=plan.sigmas[0].to(starts))
+            first = random.rows(rows, plan.chains) + float(plan.sigmas[0]) * random.normal(plan.chains, rows.shape[1])
+            first = random.rows(target.supported(first), plan.chains)
+        state = Chains(target, first, random, plan.max_leaps)
+        state.warm_up(plan.warmup)
+        values, report = _draw(state, n, plan.method)
+        if plan.sigmas is not None:
+            # Spare rows keep the tuning steady when n is small.
+            state.place(target, torch.cat([values, state.x])[: max(n, MIN_CHAINS)])
+            report = descend(state, plan.sigmas.to(starts), report)
+            values = state.x[:n]
+    warn_unless_mixed(report)
     return Samples(values.reshape(n, *starts.shape[1:]), report)
 
 
-def _resolve(method: str, energy: Energy) -> str:
-    exact = callable(getattr(energy, "sample", None)) and getattr(energy, "exact_draws", True)
-    conditional = isinstance(getattr(energy, "sigmas", None), Tensor)
-    if method not in METHODS:
-        raise ValueError(f"Unknown sampling method {method!r}: use one of {', '.join(METHODS)}.")
-    if method == "exact" and not exact:
-        raise ValueError("This energy has no exact sampler: use the method auto or hmc.")
-    if method == "annealed" and not conditional:
-        raise ValueError("Annealed sampling needs a noise-conditional energy: use the method auto or hmc.")
-    if method == "auto":
-        return "exact" if exact else "annealed" if conditional else "hmc"
-    return method
+@dataclass(frozen=True)
+class Plan:
+    """A sampler's checked options, with its defaults filled in. ``sigmas`` are the levels to anneal down."""
+
+    method: str
+    chains: int
+    warmup: int
+    sigmas: Tensor | None
+
+    @classmethod
+    def make(cls, energy: Energy, n: int, method: str, chains: int | None, warmup: int | None, exact: bool) -> "Plan":
+        check_count("n", n, 1)
+        sigmas = energy.sigmas.sort(descending=True).values if is_noise_conditional(energy) else None
+        if method not in METHODS:
+            raise ValueError(f"Unknown sampling method {method!r}: use one of {', '.join(METHODS)}.")
+        if method == "exact" and not exact:
+            raise ValueError("This energy has no exact sampler: use the method auto or hmc.")
+        if method == "annealed" and sigmas is None:
+            raise ValueError("Annealed sampling needs a noise-conditional energy: use the method auto or hmc.")
+        if method == "auto":
+            method = "exact" if exact else "hmc" if sigmas is None else "annealed"
+        chains = min(max(n, MIN_CHAINS), _MAX_CHAINS) if chains is None else chains
+        warmup = (500 if method == "mala" else 100) if warmup is None else warmup
+        check_count("chains", chains, 2)
+        check_count("warmup", warmup, 0)
+        return cls(method, chains, warmup, sigmas if method == "annealed" else None)
+
+    @property
+    def max_leaps(self) -> int:
+        return 1 if self.method == "mala" else MAX_LEAPS
 
 
 def _draw(state: Chains, n: int, method: str) -> tuple[Tensor, Report]:
     """Run tuned chains in rounds of doubling cost, until they mix and n draws are nearly independent."""
     each = math.ceil(n / len(state.x))
-    length, thinning = max(_MIN_DRAWS, 2 * each), 1
+    length, thinning = max(MIN_DRAWS, 2 * each), 1
     while True:
         kept, accepted = [], []
         for _ in range(length):
@@ -142,47 +170,38 @@ def _draw(state: Chains, n: int, method: str) -> tuple[Tensor, Report]:
         ess = effective_sample_size(statistics[chosen]) * n / (each * len(state.x))
         # Chains that all stand still at one point agree perfectly, and have explored nothing.
         worst = r_hat(statistics) if any(accepted) else math.inf
-        mixed = worst < _MAX_R_HAT
-        if (mixed and ess >= n / 2) or 2 * len(accepted) * state.leaps > _PATIENCE:
+        mixed = worst < MAX_R_HAT
+        if (mixed and ess >= n / 2) or 2 * len(accepted) * state.leaps > PATIENCE:
             report = Report(method, sum(accepted) / len(accepted), state.step_size, ess, worst, mixed)
             return positions[chosen].flatten(0, 1)[:n], report
         if not state.lengthen():
             thinning *= 2
 
 
-def _anneal(energy: Any, n: int, starts: Tensor, chains: int, warmup: int, random: Randomness) -> tuple[Tensor, Report]:
-    """Sample the highest level by HMC, then take every draw down the levels on its own."""
-    sigmas = energy.sigmas.to(starts).sort(descending=True).values
-    first = random.rows(flat_starts(starts), chains)
-    first = first + sigmas[0] * random.normal(*first.shape)
-    target = Target(energy, starts, sigma=sigmas[0])
-    state = Chains(target, random.rows(target.supported(first), chains), random, _MAX_LEAPS)
-    state.warm_up(warmup)
-    x, report = _draw(state, n, "annealed")
-
-    # Spare rows keep the tuning steady when n is small.
-    state.place(target, torch.cat([x, state.x])[: max(n, 32)])
+def descend(state: Chains, sigmas: Tensor, report: Report) -> Report:
+    """Take chains at the highest noise level down the others, each on its own."""
     state.max_leaps = 1
     accepted = []
     for high, low in pairwise(sigmas):
         # A step of the reverse diffusion keeps each mode's share where Langevin moves can no longer cross.
         removed = high**2 - low**2
-        noise = removed.sqrt() * low / high * random.normal(*state.x.shape)
-        state.place(Target(energy, starts, sigma=low), state.x - removed * state.gradient + noise)
+        noise = removed.sqrt() * low / high * state.random.normal(*state.x.shape)
+        state.place(state.target.at(sigma=low), state.x - removed * state.gradient + noise)
         accepted += [state.advance(tuning_rate=1.0) for _ in range(_MOVES_PER_LEVEL)]
-    if accepted:
-        report = replace(report, acceptance=sum(accepted) / len(accepted), step_size=state.step_size)
-    return state.x[:n], report
+    return replace(report, acceptance=sum(accepted) / len(accepted), step_size=state.step_size) if accepted else report
 
 
-def _advice(report: Report) -> str:
+def warn_unless_mixed(report: Report) -> None:
+    if report.mixed:
+        return
     remedy = (
         "Train with a larger sigma_max, so that the highest noise level joins the modes."
         if report.method == "annealed"
         else "If there is only one mode, use the method hmc with a longer warmup."
     )
-    return (
-        f"The chains have not mixed (R-hat {report.r_hat:.2f}, above {_MAX_R_HAT}). They move slowly or sit "
+    warnings.warn(
+        f"The chains have not mixed (R-hat {report.r_hat:.2f}, above {MAX_R_HAT}). They move slowly or sit "
         "in separate modes, whose weights in the samples then come from the starting rows (for a fitted "
-        f"model, the training data) and not from the energy. {remedy}"
+        f"model, the training data) and not from the energy. {remedy}",
+        stacklevel=3,
     )

@@ -1,6 +1,7 @@
 """An energy seen as a function of flat rows, and random draws to go with it."""
 
 import math
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -13,33 +14,37 @@ _BLOCK = 2048
 
 
 class Target:
-    """Evaluates an energy on (B, d) rows of any precision, in blocks that bound the memory."""
+    """Evaluates an energy on (B, d) rows of any precision, in blocks that bound the memory.
+
+    Each condition is a scalar, or has one entry for all rows or one for each.
+    """
 
     def __init__(self, energy: Energy, like: Tensor, **conditions: Tensor) -> None:
-        self._energy = energy
-        self._shape = like.shape[1:]
-        self._dtype = like.dtype
-        self._conditions = conditions
+        self._energy, self._like, self._conditions = energy, like, conditions
 
-    def _blocks(self, x: Tensor) -> tuple[Tensor, ...]:
-        return x.to(self._dtype).reshape(len(x), *self._shape).split(_BLOCK)
+    def at(self, **conditions: Tensor) -> "Target":
+        """The same energy, with these conditions added or replaced."""
+        return Target(self._energy, self._like, **{**self._conditions, **conditions})
 
-    def _given(self, block: Tensor) -> dict[str, Tensor]:
-        return {name: value.expand(len(block)) for name, value in self._conditions.items()}
+    def _blocks(self, x: Tensor) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        rows = x.to(self._like.dtype).reshape(len(x), *self._like.shape[1:])
+        each = {name: value.expand(len(x), *value.shape[1:]) for name, value in self._conditions.items()}
+        for start in range(0, len(x), _BLOCK):
+            yield rows[start : start + _BLOCK], {name: value[start : start + _BLOCK] for name, value in each.items()}
 
     def energy(self, x: Tensor) -> Tensor:
         """E in shape (B,). NaN, as from overflow or outside the support, counts as zero density."""
-        found = []
-        for block in self._blocks(x):
-            values = self._energy(block, **self._given(block))
-            if values.shape not in ((len(block),), (len(block), 1)):
-                raise ValueError(f"The energy must return shape (B,) or (B, 1), not {tuple(values.shape)}.")
-            found.append(values.reshape(-1))
-        return torch.cat(found).to(x.dtype).nan_to_num(math.inf, math.inf, -math.inf)
+        values = []
+        for block, given in self._blocks(x):
+            found = self._energy(block, **given)
+            if found.shape not in ((len(block),), (len(block), 1)):
+                raise ValueError(f"The energy must return shape (B,) or (B, 1), not {tuple(found.shape)}.")
+            values.append(found.reshape(-1))
+        return torch.cat(values).to(x.dtype).nan_to_num(math.inf, math.inf, -math.inf)
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇E in shape (B, d), with zeros where it is not finite. Metropolis steps stay exact with those."""
-        scores = torch.cat([score(self._energy, block, **self._given(block)) for block in self._blocks(x)])
+        scores = torch.cat([score(self._energy, block, **given) for block, given in self._blocks(x)])
         return -scores.reshape(x.shape).to(x.dtype).nan_to_num(0.0, 0.0, 0.0)
 
     def supported(self, x: Tensor) -> Tensor:
@@ -59,6 +64,10 @@ class Randomness:
             "generator": generator,
             "device": like.device if generator is None else generator.device,
         }
+
+    def like(self, other: Tensor) -> "Randomness":
+        """The same stream in another precision."""
+        return Randomness(self._source["generator"], other)
 
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, dtype=self._like.dtype, **self._source).to(self._like.device)

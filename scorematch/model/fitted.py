@@ -1,31 +1,36 @@
 """A trained energy together with its preprocessing."""
 
+import copy
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from pathlib import Path
+from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from scorematch.data.conditions import Conditions
 from scorematch.data.preprocessing import Preprocessing
 from scorematch.derivatives import paths
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.combinators import AffineEnergy
-from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
+from scorematch.energies.conditional import ConditionalEnergy, takes_given
+from scorematch.energies.inputs import as_tensor, evaluating, input_dtype, is_table
+from scorematch.energies.protocols import is_normalized
 from scorematch.energies.warped import WarpedEnergy
-from scorematch.inference import normalizer, sampling
+from scorematch.inference.conditional import Estimates
+from scorematch.inference.normalizer import Estimate, has_exact_log_prob
+from scorematch.inference.sampling import Samples
+from scorematch.inference.target import check_count
+from scorematch.model import storage
+from scorematch.model.density import Density
+from scorematch.rules.domains import Domain
 
-if TYPE_CHECKING:
-    from scorematch.data.datamodule import TableDataModule
+Method = Literal["auto", "exact", "mala", "hmc", "annealed"]
 
+# Enough training rows to start chains in every mode that holds a few thousandths of the mass.
 _STARTS = 2000
-
-
-def input_dtype(energy: nn.Module) -> torch.dtype:
-    tensors = (*energy.parameters(), *energy.buffers())
-    return next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), torch.get_default_dtype())
 
 
 def in_data_units(energy: Callable[..., Tensor], preprocessing: Preprocessing) -> nn.Module:
@@ -54,17 +59,25 @@ class _Unflattened(nn.Module):
 class FittedModel(nn.Module):
     """What :func:`fit` and :func:`load` return: an energy in the data's own units.
 
-    Its methods take rows as a tensor, an array, or a DataFrame or file whose columns are matched by name.
+    Its methods take rows in any form that :func:`fit` does. Tables are matched by name. An array has the model's
+    columns, or all those of the array that was fitted, and a row of it with a missing or masked cell gives NaN.
     A tensor's result has the tensor's dtype. Any other carries no gradients and is float64, which keeps values
     such as 1e9 ± 1 apart.
+
+    A model of p(x | c) takes ``given``: one condition for all rows, or one for each. A table that holds the
+    conditions' columns needs none.
 
     Attributes:
         energy: The trained module, which works in the coordinates that ``preprocessing`` maps to.
         columns: The names of the training columns, in order.
+        source_columns: The names of all columns of the training data, with those that were left out.
+        conditions: The names and categories of the conditions, or None.
+        domain: Where the density lives, or None for all of space.
         metrics: The contents of the run's metrics.json.
     """
 
     starts: Tensor
+    starts_given: Tensor | None
 
     def __init__(
         self,
@@ -74,119 +87,215 @@ class FittedModel(nn.Module):
         named: bool,
         starts: Tensor,
         spec: dict[str, Any] | None = None,
+        *,
+        conditions: Conditions | None = None,
+        starts_given: Tensor | None = None,
+        domain: Domain | None = None,
+        source_columns: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
-        self.energy, self.preprocessing = energy, preprocessing
+        self.energy, self.preprocessing, self.conditions, self.domain = energy, preprocessing, conditions, domain
         self.columns, self.shape = list(columns), tuple(starts.shape[1:])
+        self.source_columns = list(source_columns or columns)
         self.metrics: dict[str, Any] = {}
         self.register_buffer("starts", starts)
+        self.register_buffer("starts_given", None if starts_given is None else self._for_energy(starts_given))
         self._named, self._spec = named, spec
-        self._normalizer: tuple[list[Tensor], normalizer.Estimate] | None = None
+        self._density: Density | None = None
+        self._log_prob_passed: bool | None = None
 
     @classmethod
-    def wrap(cls, energy: nn.Module, data: "TableDataModule", spec: dict[str, Any] | None = None) -> "FittedModel":
-        """Join an energy with the preprocessing of the DataModule that it is trained on."""
-        starts = data.to_model(data.train_sample[:_STARTS]).to(input_dtype(energy))
-        return cls(energy, data.preprocessing, data.table.columns, data.table.named, starts, spec)
+    def wrap(
+        cls, energy: nn.Module, data: Any, spec: dict[str, Any] | None = None, domain: Domain | None = None
+    ) -> "FittedModel":
+        """Join an energy with the preprocessing of the ``TableDataModule`` that it is trained on."""
+        conditions, table = getattr(data, "conditions", None), data.table
+        return cls(
+            energy,
+            copy.deepcopy(data.preprocessing),
+            table.columns,
+            table.named,
+            data.to_model(data.train_sample[:_STARTS]).to(input_dtype(energy)),
+            spec,
+            conditions=conditions,
+            starts_given=conditions and data.train_given[:_STARTS].clone(),
+            domain=domain,
+            source_columns=table.source_columns,
+        )
 
     @property
     def normalized(self) -> bool:
-        """Whether :meth:`log_prob` is exact and not an estimate."""
-        return hasattr(self.energy, "log_prob") and getattr(self.energy, "normalized", True)
+        """Whether :meth:`log_prob` is exact and not an estimate. A user's own ``log_prob`` is checked first, once."""
+        energy = self.energy
+        if self.domain is not None or not is_normalized(energy):
+            return False
+        if self._log_prob_passed is None:
+            if self.starts_given is None:
+                self._log_prob_passed = has_exact_log_prob(self.energy, self.starts)
+            else:
+                given = self.starts_given[:1]
+                usable = takes_given(energy.log_prob)
+                self._log_prob_passed = usable and has_exact_log_prob(self.energy, self.starts, given=given)
+        return self._log_prob_passed
 
-    def forward(self, x: Any, **conditions: Any) -> Tensor:
-        """E(x) = -log p(x) + a constant, one value a row."""
+    def forward(self, x: Any, given: Any = None, **conditions: Any) -> Tensor:
+        """E(x) = -log p(x) + a constant, one value a row. The constant depends on ``given``."""
         with _gradients_if(isinstance(x, Tensor)):
-            x = self._rows(x)
-            return self._of_flat_rows()(x.flatten(1), **conditions).reshape(len(x)).to(x.dtype)
+            rows, encoded = self._inputs(x, given)
+            return self._energies(rows, encoded | conditions)
+
+    def _energies(self, x: Tensor, conditions: dict[str, Any]) -> Tensor:
+        return _nan_where_missing(self._of_flat_rows()(x.flatten(1), **conditions).reshape(len(x)), x)
 
     def parts(self) -> Iterator[nn.Module]:
         yield self.energy
 
-    def expand(self, x: Tensor, **conditions: Any) -> Expansion:
-        return paths.expand(self._of_flat_rows(), self._rows(x).flatten(1), **conditions)
+    def expand(self, x: Tensor, given: Any = None, **conditions: Any) -> Expansion:
+        rows, encoded = self._inputs(x, given)
+        if rows.numel() != x.numel():
+            raise ValueError("x has columns that the model left out, which have no score. Pass model.read_rows(x).")
+        return paths.expand(self._of_flat_rows(), rows.flatten(1), **encoded, **conditions)
 
-    def score(self, x: Any) -> Tensor:
-        """∇log p(x), in the shape of x. It carries gradients only if x requires them."""
-        x = self._rows(x)
-        with _gradients_if(x.requires_grad):
-            return paths.score(self, x).to(x.dtype)
+    def score(self, x: Any, given: Any = None) -> Tensor:
+        """∇log p(x), in the shape of the model's rows. It carries gradients only if x requires them."""
+        rows, encoded = self._inputs(x, given)
+        with _gradients_if(rows.requires_grad):
+            return _nan_where_missing(paths.score(self._of_flat_rows(), rows.flatten(1), **encoded).view_as(rows), rows)
 
-    def log_prob(self, x: Any) -> Tensor:
-        """log p(x), one value a row, with the constant of :meth:`log_normalizer`.
+    def log_prob(self, x: Any, given: Any = None) -> Tensor:
+        """log p(x) or log p(x | given), one value a row: in the dtype of a tensor x, and otherwise float64.
 
-        An exact one can be trained through. An estimated one carries gradients only if x requires them.
+        An exact one can be trained through. An estimated one has the constants of :meth:`log_normalizers`, and
+        carries gradients only if x requires them.
         """
+        rows, encoded = self._inputs(x, given)
         if self.normalized:
             with _gradients_if(isinstance(x, Tensor)):
-                return self._exact_log_prob(self._rows(x))
-        x = self._rows(x)
-        constant = self.log_normalizer().value
-        with _gradients_if(x.requires_grad):
-            return -self(x) - constant
+                return self._exact_log_prob(rows, encoded)
+        constants = self._constants(encoded.get("given")).values
+        with _gradients_if(rows.requires_grad), evaluating(self.energy):
+            return (-self._energies(rows, encoded) - constants.to(rows.device)).to(rows.dtype)
 
-    def _exact_log_prob(self, x: Tensor) -> Tensor:
+    def _exact_log_prob(self, x: Tensor, conditions: dict[str, Tensor]) -> Tensor:
         exact: Any = self.energy
         flat, warp = x.flatten(1).to(self.preprocessing.shift), self.preprocessing.warp
         z = self.preprocessing(flat).reshape(x.shape).to(self.starts.dtype)
-        log_prob = exact.log_prob(z) + self.preprocessing.log_det + warp.slopes(flat)[0].log().sum(1)
-        return log_prob.masked_fill(warp.outside(flat), -math.inf).to(x.dtype)
+        log_prob = exact.log_prob(z, **conditions).reshape(len(x))
+        log_prob = log_prob + self.preprocessing.log_det + warp.slopes(flat)[0].log().sum(1)
+        return _nan_where_missing(log_prob.masked_fill(warp.outside(flat), -math.inf), x)
 
-    def log_normalizer(self) -> normalizer.Estimate:
+    def log_normalizer(self, given: Any = None) -> Estimate:
         """log ∫ exp(-E(x)) dx with its standard error. It is computed once, and again if the weights change."""
-        state = list(self.state_dict().values())
-        if self._normalizer is None or not all(map(_same, self._normalizer[0], state)):
-            generator = torch.Generator(self.starts.device).manual_seed(0)
-            energy = self.energy
-            if isinstance(energy, MixtureEnsembleEnergy) and energy.exact_draws and energy.dim > 2:
-                inner = normalizer.Estimate(*energy.log_normalizer(generator=generator), "importance")
-            else:
-                inner = normalizer.log_normalizer(energy, self.starts, generator=generator)
-            shifted = normalizer.Estimate(
-                float(inner.value) - float(self.preprocessing.log_det), inner.standard_error, inner.method
-            )
-            self._normalizer = [tensor.clone() for tensor in state], shifted
-        return self._normalizer[1]
+        values, errors, method = self.log_normalizers(given)
+        if len(values) > 1:
+            raise ValueError(f"given has {len(values)} rows, each with its own constant. Use log_normalizers(given).")
+        return Estimate(float(values), float(errors), method)
+
+    def log_normalizers(self, given: Any = None) -> Estimates:
+        """The ``values``, ``standard_errors`` and ``method`` of log ∫ exp(-E(x, given)) dx, for each condition."""
+        return self._constants(self._encoded(given, None).get("given"))
+
+    def _constants(self, given: Tensor | None) -> Estimates:
+        found = self._current_density().log_normalizers(given, self.normalized)
+        return found._replace(values=found.values - float(self.preprocessing.log_det))
 
     def sample(
         self,
         n: int,
-        method: Literal["auto", "exact", "mala", "hmc", "annealed"] = "auto",
+        method: Method = "auto",
         generator: torch.Generator | None = None,
+        *,
+        given: Any = None,
         **options: Any,
     ) -> Tensor:
         """n float64 rows. It warns if the chains have not mixed. ``options`` are ``chains`` and ``warmup``."""
-        return self.sample_with_report(n, method, generator, **options).values
+        return self.sample_with_report(n, method, generator, given=given, **options).values
 
     def sample_with_report(
         self,
         n: int,
-        method: Literal["auto", "exact", "mala", "hmc", "annealed"] = "auto",
+        method: Method = "auto",
         generator: torch.Generator | None = None,
+        *,
+        given: Any = None,
         **options: Any,
-    ) -> sampling.Samples:
+    ) -> Samples:
         """As :meth:`sample`, with the rows in ``.values`` and acceptance, ESS and R-hat in ``.report``."""
-        drawn = sampling.sample(self.energy, n, self.starts, method=method, generator=generator, **options)
+        check_count("n", n, 1)
+        drawn = self._current_density().sample(n, self._encoded(given, n).get("given"), method, generator, **options)
         values = self.preprocessing.inverse(drawn.values.flatten(1)).reshape(-1, *self.shape)
-        return sampling.Samples(values, drawn.report)
+        return Samples(values if self.domain is None else self.domain.prepare(values), drawn.report)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, atomically, for :func:`load`."""
-        from scorematch.model.storage import save_model
+        """Write the model, atomically, for :func:`load`. What ``load`` could not open is refused."""
+        steps, state = self.preprocessing, self.energy.state_dict()
+        tensors = {"low": steps.warp.low, "high": steps.warp.high, "shift": steps.shift, "matrix": steps.matrix}
+        described = {
+            "spec": self._spec,
+            "columns": self.columns,
+            "named": self._named,
+            "source_columns": self.source_columns,
+            "conditions": self.conditions and self.conditions.state(),
+            "joined": self.energy.given_dim if isinstance(self.energy, ConditionalEnergy) else 0,
+            "domain": self.domain and (self.domain.spec() or {}),
+            "preprocessing": {**tensors, "method": steps.method},
+            "metrics": self.metrics,
+        }
+        path = Path(path).expanduser()
+        storage.require_rebuildable(self._spec, state, path)
+        rows = {"starts": self.starts, "starts_given": self.starts_given}
+        storage.write_payload("model", {**storage.plain(described), "state": state, **rows}, path)
 
-        save_model(self, path)
+    def read_rows(self, x: Any) -> Tensor:
+        """The model's columns of x, as a tensor in the data's own units."""
+        return self._shaped(self._read(x, [])[0] if is_table(x) else x)
+
+    def _current_density(self) -> Density:
+        if self._density is None or not self._density.describes(self.energy, self.starts, self.domain):
+            self._density = Density(self.energy, self.starts, self.starts_given, self.domain)
+        return self._density
 
     def _of_flat_rows(self) -> nn.Module:
         inner = self.energy if len(self.shape) == 1 else _Unflattened(self.energy, self.shape)
         return in_data_units(inner, self.preprocessing)
 
-    def _rows(self, x: Any) -> Tensor:
-        if isinstance(x, str | os.PathLike) or hasattr(x, "columns"):
-            x = self._matched(x)
-        if not isinstance(x, Tensor):
-            x = torch.from_numpy(np.array(x, dtype=np.float64, order="C")).to(self.starts.device)
-        if not x.is_floating_point():
-            x = x.double()
+    def _inputs(self, x: Any, given: Any) -> tuple[Tensor, dict[str, Tensor]]:
+        """The rows, and the energy's keyword arguments."""
+        wanted = self.conditions.names if self.conditions and given is None else []
+        if is_table(x):
+            x, carried = self._read(x, wanted)
+            given = carried or given
+        elif wanted and set(wanted) <= set(self.source_columns) and self._is_as_wide_as_source(x := as_tensor(x)):
+            given = {name: x[:, self.source_columns.index(name)] for name in wanted}
+        rows = self._shaped(x)
+        return rows if self.domain is None else self.domain.prepare(rows), self._encoded(given, len(rows))
+
+    def _read(self, source: Any, conditions: list[str]) -> tuple[Any, dict[str, Any]]:
+        from scorematch.data.tables.table import read_matching
+
+        text = self.conditions.categorical if self.conditions and conditions else []
+        try:
+            table = read_matching(
+                source, self.columns, self._named, source_columns=self.source_columns, carry=conditions, text=text
+            )
+        except ValueError as error:
+            if not conditions:
+                raise
+            raise ValueError(f"{error} If the conditions are not among the columns, pass them as given=...") from None
+        if table.rows is not None:
+            raise ValueError(
+                f"{table.source_rows - len(table.rows)} rows have missing values, so the results would not line "
+                "up with the input. Drop those rows, or use scorematch-evaluate, which leaves them blank."
+            )
+        return table.values[:], table.carried
+
+    def _is_as_wide_as_source(self, x: Tensor) -> bool:
+        return x.ndim == 2 and x.shape[1] == len(self.source_columns) != len(self.columns)
+
+    def _shaped(self, x: Any) -> Tensor:
+        x = as_tensor(x) if isinstance(x, Tensor) else as_tensor(x).to(self.starts.device)
+        if self._is_as_wide_as_source(x):
+            x = x[:, [self.source_columns.index(name) for name in self.columns]]
         if x.ndim == 1 and self.shape == (1,):
             x = x[:, None]
         if x.ndim < 2 or tuple(x.shape[1:]) not in (self.shape, (math.prod(self.shape),)):
@@ -194,21 +303,29 @@ class FittedModel(nn.Module):
             raise ValueError(f"The model takes rows of shape (n, {expected}), not {tuple(x.shape)}.")
         return x.reshape(len(x), *self.shape)
 
-    def _matched(self, source: Any) -> Any:
-        from scorematch.data.tables.table import read_matching
+    def _encoded(self, given: Any, rows: int | None) -> dict[str, Tensor]:
+        if self.conditions is None:
+            if given is None:
+                return {}
+            # An energy that was trained on dict batches may have an argument of this name.
+            if takes_given(self.energy.forward) and isinstance(given, Tensor):
+                return {"given": given}
+            raise ValueError("The model was fitted without conditions, so it takes no given=.")
+        if given is None:
+            raise ValueError(f"The model is conditional on {', '.join(self.conditions.names)}. Pass given=...")
+        encoded = self._for_energy(self.conditions.encode(given))
+        if rows is not None and len(encoded) not in (1, rows):
+            raise ValueError(f"given has {len(encoded)} rows. Give one condition, or one for each of the {rows} rows.")
+        return {"given": encoded.expand(len(encoded) if rows is None else rows, *encoded.shape[1:])}
 
-        table = read_matching(source, self.columns, self._named)
-        if table.rows is not None:
-            raise ValueError(
-                f"{table.source_rows - len(table.rows)} rows have missing values, so the results would not line "
-                "up with the input. Drop those rows, or use scorematch-evaluate, which leaves them blank."
-            )
-        return table.values[:]
+    def _for_energy(self, given: Tensor) -> Tensor:
+        return given.to(self.starts.device, self.starts.dtype if given.is_floating_point() else given.dtype)
+
+
+def _nan_where_missing(values: Tensor, x: Tensor) -> Tensor:
+    missing = x.flatten(1).isnan().any(1)
+    return values.to(x.dtype).masked_fill(missing.view(-1, *[1] * (values.ndim - 1)), math.nan)
 
 
 def _gradients_if(wanted: bool) -> torch.set_grad_enabled:
     return torch.set_grad_enabled(wanted and torch.is_grad_enabled())
-
-
-def _same(old: Tensor, new: Tensor) -> bool:
-    return old.device == new.device and old.dtype == new.dtype and torch.equal(old, new)

@@ -1,30 +1,67 @@
 """model.pt and checkpoints: versioned, written atomically, and read without running what they name."""
 
-import os
+import io
 import pickle
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from scorematch.data.preprocessing import Preprocessing
 from scorematch.data.tables.atomic import atomic_write
-from scorematch.model.building import build_energy, foreign_targets
-from scorematch.model.fitted import FittedModel
+from scorematch.model.building import Spec, build_energy, foreign_targets
 
-FORMAT_VERSION = 1
+# Version 2 adds conditions, the domain and the source's columns.
+FORMAT_VERSION = 2
 MODEL_FILE = "model.pt"
 
 
 def write_payload(kind: str, payload: dict[str, Any], path: Path) -> None:
+    """Replace the file only with one that is known to open."""
+    try:
+        content = _serialized({"format": f"scorematch-{kind}", "version": FORMAT_VERSION, **payload})
+    except _Unreadable:
+        raise TypeError(
+            f"{path} was not written, as {_culprit(payload, kind)}, which could not be opened safely again. "
+            "Keep to tensors, numbers, strings, lists and dicts."
+        ) from None
     with atomic_write(path) as file:
+        file.write(content)
+
+
+class _Unreadable(Exception):
+    pass
+
+
+def _serialized(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    try:
+        torch.save(value, buffer)
+        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+    except (pickle.PickleError, AttributeError, TypeError) as error:
+        raise _Unreadable from error
+    return buffer.getvalue()
+
+
+def _culprit(value: Any, name: str) -> str:
+    for key, item in value.items() if isinstance(value, Mapping) else ():
         try:
-            torch.save({"format": f"scorematch-{kind}", "version": FORMAT_VERSION, **payload}, file)
-        except RuntimeError as error:
-            # torch's zip writer hides a failed write, such as a full disk's, behind an error of its own.
-            raise (error.__context__ if isinstance(error.__context__, OSError) else error) from None
+            _serialized(item)
+        except _Unreadable:
+            return _culprit(item, f"{name}[{key!r}]")
+    return f"{name} holds a {type(value).__name__}"
+
+
+def plain(value: Any) -> Any:
+    """The same, with Python's numbers and lists in place of NumPy's."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
 
 
 def read_payload(kind: str, path: Path) -> dict[str, Any]:
@@ -44,7 +81,7 @@ def read_payload(kind: str, path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is truncated, damaged or no scorematch {kind}. Copy it again.") from error
     if not isinstance(payload, dict) or payload.get("format") != f"scorematch-{kind}":
         raise ValueError(f"{path} is no scorematch {kind}. Give a run folder, or the {MODEL_FILE} in one.")
-    if payload.get("version") != FORMAT_VERSION:
+    if payload.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {payload.get('version')}, and this scorematch reads up to "
             f"{FORMAT_VERSION}. Upgrade scorematch."
@@ -52,45 +89,32 @@ def read_payload(kind: str, path: Path) -> dict[str, Any]:
     return payload
 
 
-def save_model(model: FittedModel, path: str | os.PathLike[str]) -> None:
-    steps = model.preprocessing
-    tensors = {"low": steps.warp.low, "high": steps.warp.high, "shift": steps.shift, "matrix": steps.matrix}
-    payload = {
-        "spec": model._spec,
-        "state": model.energy.state_dict(),
-        "preprocessing": {**tensors, "method": steps.method},
-        "columns": model.columns,
-        "named": model._named,
-        "starts": model.starts,
-        "metrics": model.metrics,
-    }
-    write_payload("model", payload, Path(path))
+def rebuild_energy(spec: Spec) -> nn.Module:
+    """An energy for stored weights, which leaves the caller's random state alone."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        return build_energy(spec)
 
 
-def load(path: str | os.PathLike[str], energy: nn.Module | None = None, trust: bool = False) -> FittedModel:
-    """Open a ``model.pt``, or the one in a run folder, on the CPU.
-
-    Args:
-        energy: For a model of your own class, an instance to load the weights into.
-        trust: Or else, consent to import and call the class that the file names.
-    """
-    path = Path(path).expanduser()
-    path = path / MODEL_FILE if path.is_dir() else path
-    payload = read_payload("model", path)
-    spec = payload["spec"]
-    if energy is None:
-        energy = _rebuilt(spec, path, trust)
-    energy.to(payload["starts"].dtype)
-    load_weights(energy, payload["state"], path)
-    preprocessing = Preprocessing(**payload["preprocessing"])
-    model = FittedModel(energy, preprocessing, payload["columns"], payload["named"], payload["starts"], spec)
-    model.metrics = payload["metrics"]
-    return model.eval()
+def require_rebuildable(spec: Spec | None, state: dict[str, Any], path: Path) -> None:
+    """Refuse weights that no longer fit the library energy that their file would name."""
+    if spec is not None and not next(foreign_targets(spec), None):
+        try:
+            load_weights(rebuild_energy(spec), state, path)
+        except ValueError as error:
+            raise ValueError(
+                f"{path} was not written, as the energy's structure has changed since it was built, so it could not "
+                "be opened again. Undo the change, such as a compilation, a parametrisation or a new layer."
+            ) from error
 
 
 def load_weights(energy: nn.Module, state: dict[str, Any], source: Path | str) -> None:
+    """Each tensor takes the dtype that it was stored in."""
     try:
         energy.load_state_dict(state)
+        tensors = {name: t for name, t in energy.state_dict(keep_vars=True).items() if isinstance(t, Tensor)}
+        for name, tensor in tensors.items():
+            if name in state and tensor.dtype != state[name].dtype:
+                tensor.data = state[name].to(tensor.device, copy=True)
     except RuntimeError as error:
         detail = str(error).splitlines()[-1].strip()
         raise ValueError(
@@ -98,16 +122,7 @@ def load_weights(energy: nn.Module, state: dict[str, Any], source: Path | str) -
         ) from None
 
 
-def _rebuilt(spec: dict[str, Any] | None, path: Path, trust: bool) -> nn.Module:
-    if spec is None:
-        raise ValueError(
-            f"{path} holds the weights of a module that was passed to fit. Build one like it, "
-            "and call sm.load(path, energy=module)."
-        )
-    if not trust and (foreign := next(foreign_targets(spec), None)):
-        raise ValueError(
-            f"{path} names {foreign}, which is not one of scorematch's energies, so it was not imported. Pass the "
-            "module, as sm.load(path, energy=module), or opt in with trust=True (trust=true in a command)."
-        )
-    with torch.random.fork_rng(devices=[]):
-        return build_energy(spec)
+def load(*args: Any, **options: Any) -> Any:
+    from scorematch.model import loading
+
+    return loading.load(*args, **options)

@@ -1,0 +1,80 @@
+"""Opening a stored model."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from scorematch.data.conditions import Conditions
+from scorematch.data.preprocessing import Preprocessing
+from scorematch.energies.conditional import ConditionalEnergy
+from scorematch.energies.inputs import input_dtype
+from scorematch.model.building import Spec, build, foreign_targets
+from scorematch.model.fitted import FittedModel
+from scorematch.model.storage import MODEL_FILE, load_weights, read_payload, rebuild_energy
+from scorematch.rules.domains import Domain, require_domain
+
+# What format 1 lacks.
+_DEFAULTS = {"conditions": None, "starts_given": None, "joined": 0, "domain": None, "source_columns": None}
+
+
+def load(
+    path: str | os.PathLike[str], energy: nn.Module | None = None, trust: bool = False, domain: Domain | None = None
+) -> FittedModel:
+    """Open a ``model.pt``, or the one in a run folder, on the CPU.
+
+    Args:
+        path: The file or the folder.
+        energy: For a model of your own class, an instance to load the weights into.
+        trust: Or else, consent to import and call the class that the file names.
+        domain: For a model on a domain with a function of your own, that domain.
+    """
+    path = Path(path).expanduser()
+    path = path / MODEL_FILE if path.is_dir() else path
+    stored: dict[str, Any] = _DEFAULTS | read_payload("model", path)
+    domain = require_domain(domain) or _domain(stored["domain"], path)
+    if energy is None:
+        energy = _energy(stored["spec"], path, trust)
+    elif stored["joined"] and not isinstance(energy, ConditionalEnergy):
+        energy = ConditionalEnergy(energy, stored["joined"])
+    if input_dtype(energy) != stored["starts"].dtype:
+        energy.to(stored["starts"].dtype)
+    load_weights(energy, stored["state"], path)
+    model = FittedModel(
+        energy,
+        Preprocessing(**stored["preprocessing"]),
+        stored["columns"],
+        stored["named"],
+        stored["starts"],
+        stored["spec"],
+        conditions=stored["conditions"] and Conditions.from_state(stored["conditions"]),
+        starts_given=stored["starts_given"],
+        domain=domain,
+        source_columns=stored["source_columns"],
+    )
+    model.metrics = stored["metrics"]
+    return model.eval()
+
+
+def _energy(spec: Spec | None, path: Path, trust: bool) -> nn.Module:
+    if spec is None:
+        raise ValueError(
+            f"{path} holds the weights of a module that was passed to fit. Build one like it, "
+            "and call sm.load(path, energy=module)."
+        )
+    if not trust and (foreign := next(foreign_targets(spec), None)):
+        raise ValueError(
+            f"{path} names {foreign}, which is not one of scorematch's energies, so it was not imported. Pass the "
+            "module, as sm.load(path, energy=module), or opt in with trust=True (trust=true in a command)."
+        )
+    return rebuild_energy(spec)
+
+
+def _domain(spec: Spec | None, path: Path) -> Domain | None:
+    if spec is not None and ("_target_" not in spec or next(foreign_targets(spec), None)):
+        raise ValueError(
+            f"The model in {path} lives on a domain that holds code of your own, which is not stored. "
+            "Pass it, as sm.load(path, domain=...)."
+        )
+    return require_domain(build(spec, "domain"))
