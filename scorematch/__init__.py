@@ -6,6 +6,7 @@ from scorematch import data, training
 from scorematch.derivatives.paths import explain_path
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.combinators import AffineEnergy, SumEnergy
+from scorematch.energies.conditional import ConditionalEnergy
 from scorematch.energies.conv import ConvEnergy
 from scorematch.energies.deep_kernel import DeepKernelEnergy
 from scorematch.energies.distribution import DistributionEnergy
@@ -18,7 +19,7 @@ from scorematch.energies.mlp import MLPEnergy
 from scorematch.energies.noise_conditional import NoiseConditionalEnergy
 from scorematch.lazy import lazy_names
 from scorematch.model.fitted import FittedModel
-from scorematch.model.storage import load
+from scorematch.model.loading import load
 from scorematch.risk.comparison import compare
 from scorematch.risk.cross_validation import CrossValidatedKDE, kfold_risk, loo_risk, select_bandwidth
 from scorematch.risk.sure import PosteriorMean, sure
@@ -38,6 +39,7 @@ __all__ = [
     "AffineEnergy",
     "BoundedEnergy",
     "Box",
+    "ConditionalEnergy",
     "ConvEnergy",
     "CrossValidatedKDE",
     "DeepKernelEnergy",

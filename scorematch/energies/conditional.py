@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,24 +13,12 @@ from scorematch.derivatives import paths
 from scorematch.derivatives.checks import check_size
 from scorematch.derivatives.expansion import Energy, Expansion
 from scorematch.energies import protocols
-from scorematch.energies.protocols import HeldOut, Review, RowScores
+from scorematch.energies.protocols import Conditionable, HeldOut, Marginalizable, Review, RowScores
 
 Result = TypeVar("Result")
 
 # As a share of the gap between a condition's values: neighbouring categories stay ten deviations apart.
 _JITTER = 0.1
-
-
-@runtime_checkable
-class Marginalizable(Protocol):
-    def marginal_log_prob(self, last: Tensor) -> Tensor:
-        """The exact log density of the last columns alone."""
-
-
-@runtime_checkable
-class Conditionable(Protocol):
-    def condition_on(self, count: int) -> None:
-        """Learn that the last ``count`` columns are conditions, which no score should cover."""
 
 
 def takes_given(function: Callable[..., Any]) -> bool:
