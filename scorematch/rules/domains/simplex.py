@@ -58,7 +58,9 @@ class Simplex(Domain):
             elasticities = smallest / smallest.sum(1, keepdim=True)
         if self.cap is None:
             return w, elasticities
-        return torch.where(w < self.cap, w, self.cap), elasticities * (w < self.cap)
+        # Rounded data hit the cap exactly. Such a row counts as below it, whichever way its last digit fell.
+        below = w <= self.cap * (1 + 64 * torch.finfo(x.dtype).eps)
+        return torch.where(below, w, self.cap), elasticities * below
 
     def _tidy(self, x: Tensor) -> Tensor:
         return (x / x.sum(1, keepdim=True)).clamp_min(stand_in_for_zero(x))
