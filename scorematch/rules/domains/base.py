@@ -82,6 +82,10 @@ class Domain(ABC):
             columns = [[_gradient(metric.times(j) @ i, x, graph) @ i for i in units] for j in units]
             return torch.stack([torch.stack(column).sum(0) for column in columns], 1)
 
+    def tangent(self, x: Tensor, y: Tensor) -> Tensor:
+        """The part of the vectors y (B, d) that lies along the domain at x."""
+        return Metric(torch.ones_like(x[:, :1]), self.normal(x)).times(y)
+
     def check(self, x: Tensor) -> None:
         """Raise ``OutsideDomain``, a ValueError, for the first row that is not in the domain."""
         check_batch(x)

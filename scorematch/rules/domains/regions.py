@@ -8,6 +8,7 @@ from torch import Tensor
 
 from scorematch.derivatives.autograd import ordinary
 from scorematch.derivatives.checks import check_positive
+from scorematch.energies.inputs import as_table
 from scorematch.rules.domains.base import Domain
 
 # Rows times edges in one pass over a polygon, which keeps its tensors to a few megabytes.
@@ -73,7 +74,7 @@ class Polygon(Region):
     """The ``Region`` inside a polygon in the plane, with the Euclidean distance to its nearest edge.
 
     Args:
-        vertices: The corners in order, of shape (V, 2), either way round. The polygon need not be convex.
+        vertices: The corners in order, either way round, as an array or a file of two columns. It need not be convex.
         power: As for ``Region``.
         cap: As for ``Region``.
 
@@ -124,13 +125,9 @@ def _nearest_edge(x: Tensor, starts: Tensor, edges: Tensor) -> tuple[Tensor, Ten
 
 def _corners(vertices: Any) -> Tensor:
     """The vertices as a tensor, without repeats such as a last one that closes the ring."""
-    try:
-        listed = vertices.to_numpy() if hasattr(vertices, "to_numpy") else vertices
-        corners = torch.tensor([[float(value) for value in vertex] for vertex in listed], dtype=torch.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError("vertices must be a list of pairs, such as [[0, 0], [1, 0], [0, 1]].") from error
-    if corners.ndim != 2 or corners.shape[1] != 2 or not corners.isfinite().all():
-        raise ValueError(f"vertices must be finite and of shape (V, 2), but have shape {tuple(corners.shape)}.")
+    corners = as_table(vertices, "vertices").detach().cpu().double()
+    if corners.shape[1] != 2:
+        raise ValueError(f"vertices must be pairs, such as [[0, 0], [1, 0], [0, 1]], not shape {tuple(corners.shape)}.")
     corners = corners[(corners != corners.roll(-1, 0)).any(1)]
     if len(corners) < 3 or _cross(corners - corners[0], corners.roll(-1, 0) - corners[0]).sum() == 0:
         raise ValueError("The vertices enclose no area: give at least three, in their order around the boundary.")
