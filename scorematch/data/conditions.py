@@ -136,9 +136,13 @@ class Conditions:
         """The number of encoded columns."""
         return sum(column.width for column in self.columns)
 
+    def read(self, given: Any) -> Columns:
+        """These conditions' values in ``given``, as they are."""
+        return dict(zip(self.names, self._match(given), strict=True))
+
     def encode(self, given: Any) -> Tensor:
         """float64 rows of shape (n, width), or int64 labels of shape (n,). A single condition gives one row."""
-        blocks = [column.encode(values) for column, values in zip(self.columns, self._match(given), strict=True)]
+        blocks = [column.encode(values) for column, values in zip(self.columns, self.read(given).values(), strict=True)]
         if self.as_labels:
             return torch.from_numpy(self.columns[0].decode(blocks[0]).astype(np.int64))
         return torch.from_numpy(np.concatenate(blocks, 1))

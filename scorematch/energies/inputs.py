@@ -19,6 +19,9 @@ class ReadsRows(Protocol):
     def read_rows(self, x: Any) -> Tensor:
         """The columns of x that the model was fitted to, in its order."""
 
+    def read_given(self, x: Any, given: Any = None) -> Mapping[str, np.ndarray] | None:
+        """The model's conditions by name, from ``given`` or else from the columns of x. None if it has none."""
+
 
 class Sample(NamedTuple):
     """Rows to fit to."""

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from scorematch.data.conditions import Conditions
+from scorematch.data.conditions import Columns, Conditions
 from scorematch.data.preprocessing import Preprocessing
 from scorematch.derivatives import paths
 from scorematch.derivatives.expansion import Expansion
@@ -250,6 +250,17 @@ class FittedModel(nn.Module):
         """The model's columns of x, as a tensor in the data's own units."""
         return self._shaped(self._read(x, [])[0] if is_table(x) else x)
 
+    def read_given(self, x: Any, given: Any = None) -> Columns | None:
+        """The model's conditions by name, from ``given`` or else from the columns of x. None if it has none."""
+        if self.conditions is None:
+            return None
+        return self.conditions.read(self._required(self._split(x, None)[1] if given is None else given))
+
+    def _required(self, given: Any) -> Any:
+        if given is None and self.conditions is not None:
+            raise ValueError(f"The model is conditional on {', '.join(self.conditions.names)}. Pass given=...")
+        return given
+
     def _current_density(self) -> Density:
         if self._density is None or not self._density.describes(self.energy, self.starts, self.domain):
             self._density = Density(self.energy, self.starts, self.starts_given, self.domain)
@@ -261,14 +272,19 @@ class FittedModel(nn.Module):
 
     def _inputs(self, x: Any, given: Any) -> tuple[Tensor, dict[str, Tensor]]:
         """The rows, and the energy's keyword arguments."""
+        x, given = self._split(x, given)
+        rows = self._shaped(x)
+        return rows if self.domain is None else self.domain.prepare(rows), self._encoded(given, len(rows))
+
+    def _split(self, x: Any, given: Any) -> tuple[Any, Any]:
+        """A table as numbers. Conditions that are not given are looked for among the columns."""
         wanted = self.conditions.names if self.conditions and given is None else []
         if is_table(x):
             x, carried = self._read(x, wanted)
             given = carried or given
         elif wanted and set(wanted) <= set(self.source_columns) and self._is_as_wide_as_source(x := as_tensor(x)):
             given = {name: x[:, self.source_columns.index(name)] for name in wanted}
-        rows = self._shaped(x)
-        return rows if self.domain is None else self.domain.prepare(rows), self._encoded(given, len(rows))
+        return x, given
 
     def _read(self, source: Any, conditions: list[str]) -> tuple[Any, dict[str, Any]]:
         from scorematch.data.tables.table import read_matching
@@ -311,9 +327,7 @@ class FittedModel(nn.Module):
             if takes_given(self.energy.forward) and isinstance(given, Tensor):
                 return {"given": given}
             raise ValueError("The model was fitted without conditions, so it takes no given=.")
-        if given is None:
-            raise ValueError(f"The model is conditional on {', '.join(self.conditions.names)}. Pass given=...")
-        encoded = self._for_energy(self.conditions.encode(given))
+        encoded = self._for_energy(self.conditions.encode(self._required(given)))
         if rows is not None and len(encoded) not in (1, rows):
             raise ValueError(f"given has {len(encoded)} rows. Give one condition, or one for each of the {rows} rows.")
         return {"given": encoded.expand(len(encoded) if rows is None else rows, *encoded.shape[1:])}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.paths import Energy
-from scorematch.energies.inputs import as_rows, at_either_precision, evaluating, take
+from scorematch.energies.inputs import ReadsRows, as_rows, at_either_precision, evaluating, take
 from scorematch.rules.divergence import require_kernel
 from scorematch.rules.kernels import Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
@@ -111,9 +111,19 @@ def compare(energies: Mapping[str, Energy], x: Any, kernel: Kernel | Rule | None
         rows = as_rows(x, energy=energy)
         if len(rows) < 2:
             raise ValueError("A standard error needs at least 2 rows.")
+        own = _with_own_conditions(energy, x, conditions)
         with torch.random.fork_rng([] if rows.is_cpu else [rows.device], device_type=rows.device.type):
-            risks[name] = Risk(held_out_scores(copy.deepcopy(rule), energy, rows, repr(name), conditions))
+            risks[name] = Risk(held_out_scores(copy.deepcopy(rule), energy, rows, repr(name), own))
     return Ranking(risks)
+
+
+def _with_own_conditions(energy: Any, x: Any, conditions: dict[str, Any]) -> dict[str, Any]:
+    """A fitted model gets ``given`` only if it is conditional, so that the gain from conditions can be measured."""
+    if not isinstance(energy, ReadsRows):
+        return conditions
+    others = {name: value for name, value in conditions.items() if name != "given"}
+    given = energy.read_given(x, conditions.get("given"))
+    return others if given is None else {**others, "given": given}
 
 
 def as_rule(kernel: Kernel | Rule | None) -> Rule:

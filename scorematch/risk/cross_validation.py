@@ -1,27 +1,32 @@
 """Cross-validated risk, and the bandwidth that minimises it."""
 
 import math
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from scorematch.derivatives.checks import check_size
 from scorematch.derivatives.paths import Energy
-from scorematch.energies.inputs import as_rows, as_table
+from scorematch.energies.inputs import as_rows, as_sample, as_table
 from scorematch.energies.kde import KDEEnergy, positive_bandwidth
 from scorematch.risk.comparison import Risk, Rule, as_rule, held_out_scores
 from scorematch.risk.leave_out import LeaveOut, Ties, repeated_rows, resolution
 from scorematch.rules.divergence import require_kernel
 from scorematch.rules.kernels import Hyvarinen, Kernel
 
+# The risk is smooth in log h, so this coarse grid brackets each minimum.
 _GRID_RATIO = 1.5
 # The search starts at this many standard deviations. The best bandwidth for two rows is 2.
 _WIDEST = 6.0
 # By how many paired standard errors a narrower local minimum must beat a wider one.
 _SIGNIFICANCE = 2.0
+# Selection takes time n², which is about a minute here.
 _MAX_POINTS = 20_000
 
 
@@ -32,7 +37,7 @@ def loo_risk(x: Any, bandwidth: float, kernel: Kernel | None = None) -> Tensor:
     n - 1 rows (Ehm, "Unbiased risk estimation and scoring rules", §2). Memory is linear in n.
 
     Args:
-        x: An array or tensor of shape (n, d), or (n,) for one column. Ties draw a warning.
+        x: Rows of shape (n, d), or (n,) for one column. Ties draw a warning.
         bandwidth: The Gaussians' standard deviation h.
         kernel: The kernel of the scoring rule S, ``Hyvarinen()`` by default.
 
@@ -134,6 +139,8 @@ def kfold_risk(
         >>> float(kfold_risk(lambda train: KDEEnergy(train, 1.0), [0.0, 1.0], folds=2))
         -1.0
     """
+    if isinstance(x, str | os.PathLike | Mapping) or hasattr(x, "columns") or np.ma.is_masked(x):
+        x = _usable(x)
     rows, rule = as_rows(x).detach(), as_rule(kernel)
     if not isinstance(folds, int | Integral) or not 2 <= folds <= len(rows):
         raise ValueError(f"folds must be an integer from 2 to the {len(rows)} rows, not {folds!r}.")
@@ -143,7 +150,7 @@ def kfold_risk(
             "its rows. Drop copies, or add noise to rounded values.",
             stacklevel=2,
         )
-    fold_of = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed)) % folds
+    fold_of = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed), device="cpu") % folds
     scores = rows.new_empty(len(rows), dtype=torch.float64)
     for fold in range(folds):
         held = fold_of == fold
@@ -154,6 +161,18 @@ def kfold_risk(
             energy, test = fit(rows[~held] if isinstance(x, Tensor) else rows[~held].numpy()), rows[held]
         scores[held] = held_out_scores(rule, energy, test, f"that fit returned for fold {fold}", {})
     return Risk(scores)
+
+
+def _usable(x: Any) -> Any:
+    """What ``fit`` keeps of a table, as a DataFrame, or of a masked array."""
+    import pandas as pd
+
+    sample = as_sample(x)
+    if isinstance(x, np.ndarray):
+        return sample.values.numpy()
+    if isinstance(x, pd.DataFrame) and x.shape == sample.values.shape:
+        return x
+    return pd.DataFrame(sample.values.numpy(), columns=sample.columns)
 
 
 class CrossValidatedKDE(KDEEnergy):
@@ -168,9 +187,7 @@ class CrossValidatedKDE(KDEEnergy):
     """
 
     def __init__(self, dim: int, bandwidth: float | None = None) -> None:
-        if not isinstance(dim, int | Integral) or dim < 1:
-            raise ValueError(f"dim must be a positive integer, not {dim!r}.")
-        super().__init__(torch.zeros(1, dim), 1.0 if bandwidth is None else bandwidth)
+        super().__init__(torch.zeros(1, check_size("dim", dim)), 1.0 if bandwidth is None else bandwidth)
         self._selects = bandwidth is None
 
     def initialize(self, train: Tensor, val: Tensor | None = None) -> None:
@@ -186,7 +203,7 @@ class CrossValidatedKDE(KDEEnergy):
 
 
 def _table(x: Any) -> Tensor:
-    table = as_table(x).detach()
+    table = as_sample(x).values.detach()
     if len(table) < 2:
         raise ValueError("Leaving one out needs at least 2 rows.")
     return table

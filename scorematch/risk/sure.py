@@ -11,7 +11,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from scorematch.derivatives.autograd import OrdinaryTensors, ordinary, pull_back, recording, variable
 from scorematch.derivatives.paths import Energy, expand, score
 from scorematch.derivatives.traces import ExactTrace, Trace
-from scorematch.energies.inputs import as_batch, as_rows, at_either_precision
+from scorematch.energies.inputs import as_batch, as_rows, at_either_precision, is_table
+from scorematch.energies.protocols import is_noise_conditional
 
 
 class PosteriorMean(nn.Module):
@@ -46,10 +47,11 @@ class PosteriorMean(nn.Module):
             slope = at_either_precision(lambda x: score(self.energy, x, **self._at_level(x, conditions)), rows)
         step = _each_row(self.sigma, rows).square()[:, None] * slope.flatten(1).to(rows.dtype)
         denoised = rows + step.reshape(rows.shape)
-        return denoised[:, 0] if (y.ndim if isinstance(y, Tensor) else np.ndim(y)) == 1 else denoised
+        is_vector = not is_table(y) and (y.ndim if isinstance(y, Tensor) else np.ndim(y)) == 1
+        return denoised[:, 0] if is_vector else denoised
 
     def _at_level(self, y: Tensor, conditions: dict[str, Any]) -> dict[str, Any]:
-        if isinstance(getattr(self.energy, "sigmas", None), Tensor):
+        if is_noise_conditional(self.energy):
             return {"sigma": _each_row(self.sigma, y), **conditions}
         return conditions
 
@@ -147,7 +149,8 @@ def _refuse_interaction(denoised: Tensor, flat: Tensor) -> None:
     """Directions shared by the batch give each row's trace only if rows do not affect one another."""
     with recording():
         cotangent = torch.zeros_like(denoised)
-        cotangent[::2] = torch.randn(denoised.shape[1], generator=torch.Generator().manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        cotangent[::2] = torch.randn(denoised.shape[1], generator=generator, device="cpu").to(cotangent)
         (response,) = pull_back(denoised, [flat], cotangent, False)
     if (response[1::2].abs() > 1e-6 * response.abs().max()).any():
         raise ValueError(
