@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from scorematch import data, training
+from scorematch import data, families, training
 from scorematch.derivatives.paths import explain_path
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.combinators import AffineEnergy, SumEnergy
@@ -17,6 +17,11 @@ from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
 from scorematch.energies.noise_conditional import NoiseConditionalEnergy
+from scorematch.estimation.fitting import estimate
+from scorematch.estimation.graphs.fitting import estimate_graph
+from scorematch.estimation.graphs.result import Graph
+from scorematch.estimation.result import EstimationResult
+from scorematch.estimation.ridge import ridge_solve
 from scorematch.lazy import lazy_names
 from scorematch.model.fitted import FittedModel
 from scorematch.model.loading import load
@@ -30,7 +35,6 @@ from scorematch.rules.domains import Box, Domain, Polygon, Positive, Region, Sim
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
-from scorematch.rules.ridge import ridge_solve
 
 if TYPE_CHECKING:
     from scorematch.training.fitting import fit
@@ -46,9 +50,11 @@ __all__ = [
     "DenoisingLoss",
     "DistributionEnergy",
     "Domain",
+    "EstimationResult",
     "ExactTrace",
     "FittedModel",
     "GaussianEnergy",
+    "Graph",
     "HutchinsonTrace",
     "Hyvarinen",
     "KDEEnergy",
@@ -77,7 +83,10 @@ __all__ = [
     "compare",
     "data",
     "divergence",
+    "estimate",
+    "estimate_graph",
     "explain_path",
+    "families",
     "fit",
     "kfold_risk",
     "load",

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from torch import nn
 
 from scorematch.energies.deep_kernel import DeepKernelEnergy
-from scorematch.rules import ridge
+from scorematch.estimation import objective
+from scorematch.estimation.ridge import ridge_solve
 from scorematch.rules.loss import ScoreMatchingLoss
-from scorematch.rules.ridge import ridge_solve
 
 
 class Formula(nn.Module):
@@ -52,7 +52,7 @@ def test_agrees_with_the_deep_kernels_own_solve():
 
 
 def test_conditions_follow_their_rows_through_blocks(monkeypatch):
-    monkeypatch.setattr(ridge, "_BLOCK_FLOATS", 14)
+    monkeypatch.setattr(objective, "_BLOCK_FLOATS", 7 * 128)
     x, label = torch.randn(40, 1).double(), torch.arange(40) // 25
     energy = ridge_solve(Formula(lambda t, x, label: t[label] * x[:, 0] ** 2 / 2, 2), x, ridge=0, label=label)
     assert energy.theta.tolist() == pytest.approx([1 / x[label == k].square().mean().item() for k in (0, 1)])

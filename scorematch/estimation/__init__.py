@@ -1,0 +1,1 @@
+"""Fits with no trainer: closed forms, standard errors and sparse graphs."""

@@ -1,0 +1,116 @@
+"""A module's parameters as one vector of named entries."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+
+
+class Entries:
+    """The names of the entries of some tensors, in order: ``weight[0,1]``, or with the labels given."""
+
+    def __init__(self, tensors: Mapping[str, Tensor], labels: Mapping[str, Sequence[str]] | None = None) -> None:
+        self.shapes = {name: tensor.shape for name, tensor in tensors.items()}
+        self._numbered: list[str] = []
+        self.names: list[str] = []
+        for name, shape in self.shapes.items():
+            numbers = [",".join(map(str, index)) for index in product(*map(range, shape))]
+            words = (labels or {}).get(name, numbers)
+            # Labels made for other columns do not fit, and the energy's own error says more about that.
+            words = words if len(words) == len(numbers) else numbers
+            self._numbered += [f"{name}[{number}]" if shape else name for number in numbers]
+            self.names += [f"{name}[{word}]" if shape else name for word in words]
+
+    def select(self, selector: str) -> list[int]:
+        """The positions of ``weight``, ``weight[0,1]``, the row ``weight[0]`` or the column ``weight[:,1]``."""
+        name, bracket, index = str(selector).removesuffix("]").partition("[")
+        parts = (".*" if part.strip() == ":" else " *" + re.escape(part.strip()) for part in index.split(","))
+        pattern = re.compile(re.escape(name) + (rf"\[{','.join(parts)}(,.*)?\]" if bracket else r"(\[.*\])?"))
+        for names in (self.names, self._numbered):
+            if found := [position for position, entry in enumerate(names) if pattern.fullmatch(entry)]:
+                return found
+        raise ValueError(f"There is no parameter {selector!r}. There are {self.listing(range(len(self.names)))}.")
+
+    def listing(self, positions: Sequence[int]) -> str:
+        """Some entries in words, with one name for a whole tensor of many."""
+        chosen, words, start = set(positions), [], 0
+        for name, shape in self.shapes.items():
+            own = [self.names[k] for k in range(start, start + shape.numel()) if k in chosen]
+            if len(own) > 6:
+                own = [*own[:3], f"{len(own) - 3} more of {name}"]
+            words, start = words + own, start + shape.numel()
+        return ", ".join(words)
+
+    def split(self, vector: Tensor) -> dict[str, Tensor]:
+        """The last axis of ``vector`` as the tensors."""
+        parts = vector.split([shape.numel() for shape in self.shapes.values()], -1)
+        pairs = zip(self.shapes.items(), parts, strict=True)
+        return {name: part.reshape(vector.shape[:-1] + shape) for (name, shape), part in pairs}
+
+
+class Parameters:
+    """The entries of a module's parameters. Those that are neither frozen nor ``fixed`` make the vector θ."""
+
+    def __init__(
+        self,
+        module: nn.Module,
+        labels: Mapping[str, Sequence[str]] | None = None,
+        fixed: Mapping[str, object] | None = None,
+    ) -> None:
+        self.module = module
+        self.tensors = dict(module.named_parameters())
+        self.trainable = {name: tensor for name, tensor in self.tensors.items() if tensor.requires_grad}
+        if not self.trainable:
+            raise ValueError("The energy has no trainable parameter. Set requires_grad on those to estimate.")
+        self.entries = Entries(self.tensors, labels)
+        self.values = torch.cat([tensor.detach().flatten().double() for tensor in self.tensors.values()])
+        marks = [torch.full_like(tensor, tensor.requires_grad, dtype=torch.bool) for tensor in self.tensors.values()]
+        trainable = torch.cat([mark.flatten() for mark in marks])
+        self.free = trainable.clone()
+        for selector, value in (fixed or {}).items():
+            self._fix(selector, value)
+        if not self.free.any():
+            raise ValueError("Every parameter is fixed or frozen, so nothing is left to estimate.")
+        self._kept = self.free[trainable]
+        self.start = self.values[self.free]
+
+    def _fix(self, selector: str, value: object) -> None:
+        positions = self.entries.select(selector)
+        numbers = torch.as_tensor(value, dtype=torch.float64, device=self.values.device).detach().flatten()
+        if len(numbers) not in (1, len(positions)) or not numbers.isfinite().all():
+            raise ValueError(f"Fix {selector} at one finite number, or at {len(positions)} of them, not at {value!r}.")
+        self.values[positions], self.free[positions] = numbers, False
+
+    def whole(self, theta: Tensor) -> Tensor:
+        """Every entry, with θ in the free ones."""
+        return self.values.masked_scatter(self.free, theta)
+
+    @torch.no_grad()
+    def assign(self, theta: Tensor) -> None:
+        for name, values in self.entries.split(self.whole(theta)).items():
+            self.tensors[name].copy_(values)
+
+    def gather(self, parts: Sequence[Tensor | None], batch: tuple[int, ...] = ()) -> Tensor:
+        """Derivatives in the trainable tensors, with leading axes ``batch``, as derivatives in θ."""
+        flat = [
+            tensor.new_zeros(*batch, tensor.numel()) if part is None else part.reshape(*batch, -1)
+            for part, tensor in zip(parts, self.trainable.values(), strict=True)
+        ]
+        joined = torch.cat(flat, -1).double()
+        return joined if len(self.start) == len(self._kept) else joined[..., self._kept]
+
+    @contextmanager
+    def on_copies(self, dtype: torch.dtype | None) -> Iterator[None]:
+        """Let the module compute with copies of its numbers, in ``dtype``. The originals come back untouched."""
+        originals = [(tensor, tensor.data) for tensor in (*self.module.parameters(), *self.module.buffers())]
+        try:
+            for tensor, data in originals:
+                if data.is_floating_point():
+                    tensor.data = data.to(dtype or data.dtype, copy=True)
+            yield
+        finally:
+            for tensor, data in originals:
+                tensor.data = data

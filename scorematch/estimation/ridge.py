@@ -1,0 +1,59 @@
+"""Score matching in closed form, for energies that are linear in their parameters."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from scorematch.derivatives.checks import check_positive
+from scorematch.estimation.objective import Block, objective_of
+from scorematch.estimation.parameters import Parameters
+from scorematch.estimation.solvers import minimise_quadratic
+from scorematch.rules.loss import ScoreMatchingLoss
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def ridge_solve(energy: Module, x: Tensor, /, ridge: float = 1e-3, **conditions: Any) -> Module:
+    """Set the trainable parameters θ to minimise the mean Hyvärinen score on ``x`` plus ridge · |θ|².
+
+    For E = E₀ + Σ_j θ_j f_j the minimiser solves (G + ridge · I) θ = b, with G_jk = mean ⟨∇f_j, ∇f_k⟩ and
+    b_j = mean(tr ∇²f_j - ⟨∇f_j, ∇E₀⟩). Frozen parameters count as part of E₀ and the f_j, so freezing all
+    but a network's last layer makes it linear. Any other energy is refused and left unchanged. Keyword
+    arguments go to the energy, which is returned. ``estimate`` has no ridge, and gives standard errors.
+
+    >>> class Quadratic(nn.Linear):
+    ...     def forward(self, x):
+    ...         return super().forward(x**2 / 2)
+    >>> ridge_solve(Quadratic(1, 1), torch.tensor([[-2.0], [2.0]]), ridge=0).weight.item()  # 1 / variance
+    0.25
+    """
+    if not isinstance(energy, nn.Module):
+        raise TypeError(f"ridge_solve needs a torch.nn.Module, not a {type(energy).__name__}.")
+    check_positive("ridge", ridge, zero=True)
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a tensor, not a {type(x).__name__}. Convert it with torch.as_tensor.")
+    if x.ndim < 2 or x.numel() == 0 or not x.isfinite().all():
+        raise ValueError("x must be a non-empty batch of finite rows, of shape (N, d).")
+    parameters = Parameters(energy)
+    weights = torch.full((len(x),), 1 / len(x), dtype=torch.float64)
+    rows = Block(x, conditions, weights, weights.square())
+    with objective_of(parameters, ScoreMatchingLoss(reduction="none"), rows) as objective:
+        if not objective.linear:
+            names = objective.nonlinear_parameters()
+            cause = f"is not linear in {', '.join(names[:4])}" if names else "is not linear in them jointly"
+            raise ValueError(
+                f"ridge_solve needs an energy that is linear in its trainable parameters, but this one {cause}. "
+                "Freeze all but the linear ones with requires_grad_(False), or use estimate."
+            )
+        zero = torch.zeros_like(parameters.start)
+        gradient, hessian = objective.slope(zero)[1], objective.hessian(zero)
+        hessian.diagonal().add_(2 * ridge)
+        theta, curvature = minimise_quadratic(objective, gradient, hessian)
+    if not curvature.bounded(gradient):
+        if ridge == 0:
+            raise ValueError("The score is unbounded below on these rows. Use a positive ridge, or more rows.")
+        # However small a ridge is, it settles the directions that look flat.
+        theta = torch.linalg.solve(hessian, -gradient)
+    parameters.assign(theta)
+    return energy

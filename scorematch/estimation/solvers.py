@@ -1,0 +1,167 @@
+"""Minimising an objective: in closed form where it is quadratic, and by L-BFGS and Newton's method elsewhere."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorematch.estimation.objective import Local, Objective
+
+MOST_PARAMETERS = 6000
+"""The most for which a Hessian is formed: it then takes 290 MB, and about a minute to decompose."""
+
+# Convergence is quadratic, so few of these are used unless the score falls without end.
+_NEWTON_STEPS = 50
+_LBFGS_STEPS = 500
+
+
+class Curvature:
+    """A Hessian's spectrum, after scaling its diagonal to 1 so that the units of the parameters do not matter."""
+
+    def __init__(self, objective: Objective, theta: Tensor, hessian: Tensor) -> None:
+        if not hessian.isfinite().all():
+            raise ValueError(
+                "The energy's derivatives are not finite on x. Check that it is defined at every row and at its "
+                "starting parameters, give the domain, or standardise the rows."
+            )
+        # The share of the largest eigenvalue that rounding can reach: 2e-12 in float64.
+        tolerance = objective.eps**0.75
+        diagonal, largest = hessian.diagonal().abs(), hessian.abs().amax(1)
+        self.scale = torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1)).rsqrt()
+        # Scaling would pass off mere rounding as information.
+        for entry in ((largest > 0) & (largest < tolerance * largest.max().clamp_min(1))).nonzero()[:, 0].tolist():
+            if objective.only_shifts(theta, entry):
+                self.scale[entry] = 0
+        self.values, self.vectors = torch.linalg.eigh(self.scale[:, None] * hessian * self.scale)
+        self.floor = tolerance * self.values.abs().max().clamp_min(1)
+        self.flat = self.values.abs() <= self.floor
+        self.convex = bool(self.values[0] >= -self.floor)
+
+    def step(self, gradient: Tensor) -> Tensor:
+        """Newton's step, which goes downhill where the curvature is negative too."""
+        along = self.vectors.T @ (self.scale * gradient)
+        return -self.scale * (self.vectors @ (along / self.values.abs().clamp_min(self.floor)))
+
+    def inverse(self) -> Tensor:
+        """A generalised inverse."""
+        vectors = self.scale[:, None] * self.vectors[:, ~self.flat]
+        return vectors / self.values[~self.flat] @ vectors.T
+
+    def bounded(self, gradient: Tensor) -> bool:
+        """Whether a quadratic with this Hessian and gradient has a minimum."""
+        scaled = self.scale * gradient
+        return self.convex and bool((self.vectors[:, self.flat].T @ scaled).norm() <= self.floor**0.5 * scaled.norm())
+
+    def identifies(self, contrasts: Tensor | None = None) -> Tensor:
+        """Whether each row of ``contrasts`` times θ, or else each entry of θ, is the same at all minima."""
+        null = self.vectors[:, self.flat]
+        if contrasts is not None:
+            scaled = contrasts * torch.where(self.scale > 0, self.scale, self.scale.max().clamp_min(1))
+            null = scaled @ null / scaled.norm(dim=1, keepdim=True).clamp_min(1e-300)
+        return null.norm(dim=1) <= 10 * self.floor**0.5
+
+
+class Solution(NamedTuple):
+    theta: Tensor
+    value: float
+    method: str
+    converged: bool
+    curvature: Curvature | None = None
+    noise: Tensor | None = None
+
+
+def minimise(objective: Objective) -> Solution:
+    theta = objective.parameters.start
+    if objective.count > MOST_PARAMETERS:
+        theta, converged = _lbfgs(objective, theta, 10 * _LBFGS_STEPS if objective.linear else _LBFGS_STEPS)
+        return Solution(theta, objective.value(theta), "L-BFGS", converged)
+    if not objective.linear:
+        return _newton(objective, _lbfgs(objective, theta, _LBFGS_STEPS)[0], "L-BFGS and Newton")
+    zero = torch.zeros_like(theta)
+    gradient, hessian = objective.slope(zero)[1], objective.hessian(zero)
+    solved, curvature = minimise_quadratic(objective, gradient, hessian)
+    # What has no effect at all, such as a last bias, keeps its value.
+    solved = torch.where((hessian == 0).all(1) | (curvature.scale == 0), theta, solved)
+    if objective.quadratic_kernel:
+        if not curvature.bounded(gradient):
+            raise ValueError(
+                f"The score is unbounded below: {len(objective.rows.x)} rows do not determine these {objective.count} "
+                "parameters. Use more rows or fewer parameters, drop columns that repeat others, and centre those "
+                "that lie far from 0. Rows on a sphere or a simplex need that domain."
+            )
+        local = objective.local(solved, hessian)
+        if _settled(objective, local, curvature.step(local.gradient), 0.75):
+            return Solution(solved, local.value, "closed form", True, curvature, local.noise)
+    # A robust rule has local minima. At s = 0 it is Hyvärinen's, whose solution is a consistent start.
+    return _newton(objective, min(solved, theta, key=objective.value), "Newton")
+
+
+def minimise_quadratic(objective: Objective, gradient: Tensor, hessian: Tensor) -> tuple[Tensor, Curvature]:
+    """The least θ that makes ⟨gradient, θ⟩ + ½ θᵀ hessian θ stationary in the directions where it is curved."""
+    curvature = Curvature(objective, torch.zeros_like(gradient), hessian)
+    return -curvature.inverse() @ gradient, curvature
+
+
+def _settled(objective: Objective, local: Local, step: Tensor, power: float) -> bool:
+    """Whether the step promises a share of the score below a power of the machine's precision."""
+    return -float(local.gradient @ step) <= objective.eps**power * local.size
+
+
+def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
+    local, close = objective.local(theta), 0
+    # Each step of a large model takes seconds, and L-BFGS has done most of the work.
+    for _ in range(_NEWTON_STEPS if objective.linear or objective.count <= 100 else _NEWTON_STEPS // 5):
+        curvature = Curvature(objective, theta, local.hessian)
+        step = curvature.step(local.gradient)
+        close = close + 1 if _settled(objective, local, step, 0.5) else 0
+        moved: Tensor | None = theta + step
+        if close and curvature.convex:
+            # The value is too coarse to judge so small a step, unless the step leaves the energy's range.
+            coarse = local.value + objective.eps**0.5 * local.size
+            # Where the Hessian is ill conditioned, rounding keeps the gradient from the stricter mark.
+            if _settled(objective, local, step, 1.3) or close > 3 or objective.value(theta + step) > coarse:
+                return Solution(theta, local.value, method, True, curvature, local.noise)
+        else:
+            if close:
+                # Leave a saddle along its steepest bend.
+                step = curvature.scale * curvature.vectors[:, 0] * (local.size or 1) ** 0.5
+            moved = _backtrack(objective, theta, local.value, step)
+        if moved is None:
+            break
+        ahead = objective.local(moved)
+        if not ahead.hessian.isfinite().all():
+            break
+        theta, local = moved, ahead
+    return Solution(theta, local.value, method, False)
+
+
+def _backtrack(objective: Objective, theta: Tensor, value: float, step: Tensor) -> Tensor | None:
+    for halvings in range(60):
+        if objective.value(moved := theta + step / 2**halvings) < value:
+            return moved
+    return None
+
+
+def _lbfgs(objective: Objective, start: Tensor, steps: int) -> tuple[Tensor, bool]:
+    from scipy.optimize import minimize
+
+    first, gradient = objective.slope(start)
+    if not (np.isfinite(first) and gradient.isfinite().all()):
+        raise ValueError("The score is not finite at the energy's starting parameters. Start where it is defined.")
+    # SciPy's tolerances are absolute, and its line search cannot step back from an infinite value.
+    unit = min(abs(first), 1.0) or 1.0
+    wall = (first + 1e3 * (abs(first) + unit)) / unit
+
+    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            value, gradient = objective.slope(torch.tensor(point).to(start))
+        except (ValueError, torch.linalg.LinAlgError):
+            return wall, np.zeros_like(point)
+        if not (np.isfinite(value) and gradient.isfinite().all()):
+            return wall, np.zeros_like(point)
+        return value / unit, gradient.cpu().numpy() / unit
+
+    options = {"maxiter": steps, "maxfun": 2 * steps, "maxcor": 30, "ftol": 1e3 * objective.eps, "gtol": 1e-7}
+    result = minimize(evaluate, start.cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
+    return torch.tensor(result.x).to(start), bool(result.success and np.abs(result.jac).max() < 1e-4)
