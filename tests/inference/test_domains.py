@@ -132,6 +132,7 @@ class Plane(Domain):
     [
         (Positive(), lambda x: (x + x.log()).sum(1), "not integrable.*column 0 goes to 0"),
         (Positive(), lambda x: x[:, :3].sum(1), "not integrable.*column 3 goes to inf"),
+        (Positive(), lambda x: x.square().sum(1) - 3 * x[:, 0] * x[:, 1], "not integrable.*grow together"),
         (Box(0, 1), lambda x: 1.5 * (1 - x[:, 1]).log(), "not integrable.*column 1 goes to 1"),
         (Simplex(), lambda x: 1.2 * x[:, 2].log(), "not integrable.*column 2 goes to 0"),
         (Region(lambda x: (1 - x.norm(dim=1)).abs()), lambda x: x.square().sum(1), "negative outside"),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -70,9 +71,12 @@ def _draw_plane(
     figure: Figure, view: View, ticks: list[Tensor], density: Tensor, rows: Tensor, samples: Tensor | None
 ) -> None:
     left, right = figure.subplots(1, 2)
-    relative = density / density.nan_to_num().max()
-    filled = left.contourf(*ticks, relative.T, levels=torch.linspace(0, 1, 11), cmap="Blues")
-    figure.colorbar(filled, ax=left, label="density, relative to its peak", shrink=0.8)
+    # Contours of mass, as those of height show nothing but a spike at a boundary.
+    ordered, order = density.nan_to_num().flatten().sort(descending=True)
+    mass = torch.empty_like(ordered).scatter_(0, order, 100 * ordered.cumsum(0)).view_as(density) + 0 * density
+    colors = colormaps["Blues"]([0.95, 0.8, 0.63, 0.46, 0.3, 0.16, 0.04])
+    filled = left.contourf(*ticks, mass.clamp_max(100).T, levels=[0, 10, 25, 50, 75, 90, 99, 100], colors=colors)
+    figure.colorbar(filled, ax=left, label="the densest region that holds this % of the mass", shrink=0.8)
     _scatter(right, rows, _DATA, "data")
     if samples is not None:
         _scatter(right, samples[: len(rows)], _SAMPLES, "samples")

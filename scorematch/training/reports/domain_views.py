@@ -127,7 +127,7 @@ class GlobeView(View):
         for angle in degrees:
             if (radius := 2 * math.sin(math.radians(angle) / 2)) < 0.95 * self.radius:
                 axes.plot(radius * turn.cos(), radius * turn.sin(), color=_LINE, linewidth=0.4, linestyle=":")
-                axes.text(0, -radius, f"{angle}°", fontsize=7, color=_LINE, ha="center", va="bottom")
+                axes.text(0.707 * radius, -0.707 * radius, f"{angle}°", fontsize=7, color=_LINE, ha="right")
         axes.plot(self.radius * turn.cos(), self.radius * turn.sin(), color=_LINE, linewidth=0.8, clip_on=False)
         if len(self.labels) == 3:
             poles = torch.cat([torch.eye(3), -torch.eye(3)]).to(self.frame)
