@@ -77,9 +77,8 @@ def main() -> None:
         print(f"{name:9} KL divergence {gap:.4f} nats, {seconds:.0f} CPU seconds", flush=True)
         if name == "circle":
             seam = np.array([[math.pi]])
-            print(
-                f"{'':9} density at the seam {model.log_prob(seam).exp().item():.3f}, truth {np.exp(log_density(seam))[0]:.3f}"
-            )
+            found, truth = model.log_prob(seam).exp().item(), np.exp(log_density(seam))[0]
+            print(f"{'':9} density at the seam {found:.3f}, truth {truth:.3f}")
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ def divergence(
 
     It is non-negative for a concave kernel. Over rows drawn from q, its mean estimates S(p, q) - S(q, q),
     by which the model p scores worse than the truth q. For ``Hyvarinen()`` it is |s_p - s_q|², the integrand
-    of the Fisher divergence. On a ``domain`` it is the divergence of the domain's rule. Other keyword arguments
-    go to both energies.
+    of the Fisher divergence. On a ``domain`` it is the divergence of the domain's rule, and a fitted model brings its own.
+    Other keyword arguments go to both energies.
 
     >>> from scorematch.rules.kernels import Hyvarinen
     >>> p, q = (lambda x: (x - 3).square().sum(1) / 2), (lambda x: x.square().sum(1) / 2)
@@ -31,7 +31,7 @@ def divergence(
     if domain is not None and not isinstance(domain, Domain | type):
         # An energy's own condition may have this name.
         domain, conditions = None, {**conditions, "domain": domain}
-    require_domain(domain)
+    domain = require_domain(domain) or _own_domain(energy_p) or _own_domain(energy_q)
     rows = as_rows(x, energy=energy_p)
     s_p, s_q = (_score(energy, as_rows(x, energy=energy), domain, conditions) for energy in (energy_p, energy_q))
     if kernel.quadratic:
@@ -61,6 +61,11 @@ def require_kernel(kernel: Any) -> Kernel:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be Hyvarinen(), LogCosh(), RadialKernel(psi) or Kernel(k), not {kernel!r}.")
     return kernel
+
+
+def _own_domain(energy: Energy) -> Domain | None:
+    found = getattr(energy, "domain", None)
+    return found if isinstance(found, Domain) else None
 
 
 def _score(energy: Energy, x: Tensor, domain: Domain | None, conditions: dict[str, Any]) -> Tensor:

@@ -5,6 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from scorematch.derivatives.checks import check_reduction, reduce
+from scorematch.energies.protocols import is_normalized
+from scorematch.rules.domains import Domain
 from scorematch.rules.loss import ScoreMatchingLoss
 
 
@@ -16,6 +19,7 @@ class LogScoreMixture(nn.Module):
 
     Args:
         rule: The loss that gives S. Its own reduction is ignored. Defaults to ``ScoreMatchingLoss()``.
+            If it has a domain, the energy's ``log_prob`` must be normalised there, and its ``domain`` say so.
         weight: From 0, which is S alone, to 1, which is maximum likelihood.
         reduction: "mean", "sum" or "none".
 
@@ -33,11 +37,9 @@ class LogScoreMixture(nn.Module):
             raise TypeError(f"rule must be a loss such as ScoreMatchingLoss(LogCosh()), not {rule!r}.")
         if not (isinstance(weight, float | Real) and 0 <= weight <= 1):
             raise ValueError(f"weight must be a number from 0 to 1, not {weight!r}.")
-        if reduction not in ("mean", "sum", "none"):
-            raise ValueError(f"Unknown reduction {reduction!r}: use mean, sum or none.")
         self.rule = ScoreMatchingLoss() if rule is None else rule
         self.weight = float(weight)
-        self.reduction = reduction
+        self.reduction = check_reduction(reduction)
 
     def extra_repr(self) -> str:
         return f"weight={self.weight}"
@@ -45,6 +47,9 @@ class LogScoreMixture(nn.Module):
     def forward(self, energy: Any, x: Tensor, /, **conditions: Any) -> Tensor:
         """The loss on the batch x. Keyword arguments go to the energy and to its ``log_prob``."""
         _require_normalized(energy)
+        if self.rule.domain is not None:
+            _require_on_domain(energy, self.rule.domain)
+            x = self.rule.domain.prepare(x)
         # A part of weight 0 is skipped, since 0·∞ is NaN.
         scores: Any = 0
         if self.weight < 1:
@@ -55,20 +60,23 @@ class LogScoreMixture(nn.Module):
             if log_prob.shape not in ((len(x),), (len(x), 1)):
                 raise ValueError(f"log_prob must give one value a row, not shape {tuple(log_prob.shape)}.")
             scores = scores - self.weight * log_prob.reshape(len(x))
-        if self.reduction == "none":
-            return scores
-        return scores.mean() if self.reduction == "mean" else scores.sum()
+        return reduce(scores, self.reduction)
 
 
 def _require_normalized(energy: Any) -> None:
-    if not callable(getattr(energy, "log_prob", None)):
-        cause = "has no log_prob"
-    elif not getattr(energy, "normalized", True):
-        cause = "only estimates its log_prob"
-    else:
+    if is_normalized(energy):
         return
+    cause = "only estimates its log_prob" if hasattr(energy, "log_prob") else "has no log_prob"
     raise TypeError(
         f"The log score needs a normalised model, and this {type(energy).__name__} {cause}: without "
         "the exact normalising constant, -log p falls for ever as the energy shifts down.\n"
         "Use a Gaussian, a mixture, a KDE or any model with an exact log_prob, or leave the log score out."
     )
+
+
+def _require_on_domain(energy: Any, domain: Domain) -> None:
+    if type(getattr(energy, "domain", None)) is not type(domain):
+        raise TypeError(
+            f"The log score on {domain} needs a log_prob that integrates to 1 there, and not over all of space. "
+            f"If that of this {type(energy).__name__} does, set its attribute domain. Otherwise leave the log score out."
+        )

@@ -7,6 +7,7 @@ from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
 from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
+from scorematch.rules.domains import Positive
 from scorematch.rules.kernels import LogCosh
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
@@ -58,3 +59,18 @@ def test_bad_arguments_are_refused():
         LogScoreMixture(reduction="max")
     with pytest.raises(TypeError, match="ScoreMatchingLoss"):
         LogScoreMixture(LogCosh())
+
+
+def test_on_a_domain_the_energy_must_be_normalised_there():
+    class Exponential:
+        def __call__(self, x):
+            return 2 * x[:, 0]
+
+        def log_prob(self, x):
+            return math.log(2) - 2 * x[:, 0]
+
+    loss, energy, x = LogScoreMixture(ScoreMatchingLoss(domain=Positive())), Exponential(), torch.tensor([[3.0]])
+    with pytest.raises(TypeError, match="integrates to 1 there"):
+        loss(energy, x)
+    energy.domain = Positive()
+    assert loss(energy, x).item() == pytest.approx((4 * 9 - 8 * 3 + 6 - math.log(2)) / 2)
