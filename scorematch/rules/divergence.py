@@ -19,7 +19,7 @@ def divergence(
 
     It is non-negative for a concave kernel. Over rows drawn from q, its mean estimates S(p, q) - S(q, q),
     by which the model p scores worse than the truth q. For ``Hyvarinen()`` it is |s_p - s_q|², the integrand
-    of the Fisher divergence. On a ``domain`` it is the divergence of the domain's rule, and a fitted model brings its own.
+    of the Fisher divergence. With a ``domain``, or a model that was fitted on one, the rule is the domain's.
     Other keyword arguments go to both energies.
 
     >>> from scorematch.rules.kernels import Hyvarinen

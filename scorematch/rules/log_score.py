@@ -78,5 +78,5 @@ def _require_on_domain(energy: Any, domain: Domain) -> None:
     if type(getattr(energy, "domain", None)) is not type(domain):
         raise TypeError(
             f"The log score on {domain} needs a log_prob that integrates to 1 there, and not over all of space. "
-            f"If that of this {type(energy).__name__} does, set its attribute domain. Otherwise leave the log score out."
+            f"If that of this {type(energy).__name__} does, set its attribute domain. If not, leave the log score out."
         )

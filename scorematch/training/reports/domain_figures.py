@@ -87,4 +87,4 @@ def _draw_plane(
 
 
 def _scatter(axes: Axes, points: Tensor, color: str, label: str) -> None:
-    axes.scatter(*points[:_POINTS].T, s=6, color=color, alpha=0.55, linewidths=0, label=label)
+    axes.scatter(points[:_POINTS, 0], points[:_POINTS, 1], s=6, color=color, alpha=0.55, linewidths=0, label=label)

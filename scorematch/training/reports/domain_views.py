@@ -134,7 +134,7 @@ class GlobeView(View):
             names = [sign + name for sign in "+-" for name in self.labels]
             for point, name in zip(self.place(poles), names, strict=True):
                 if point.norm() < 0.97 * self.radius:
-                    axes.text(*point.tolist(), name, fontsize=9, ha="center", va="center", parse_math=False)
+                    axes.text(float(point[0]), float(point[1]), name, ha="center", va="center", parse_math=False)
             centre = ", ".join(f"{value:.2f}" for value in self.frame[0].tolist())
             axes.set_xlabel(f"Equal-area map about ({centre})")
         axes.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
