@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
 import torch
@@ -121,6 +123,83 @@ def square(z: Tensor) -> Jet:
     yield torch.zeros_like(z)
 
 
+def cos(z: Tensor) -> Jet:
+    yield (cosine := z.cos())
+    yield -(sine := z.sin())
+    yield -cosine
+    yield sine
+
+
+def tan(z: Tensor) -> Jet:
+    yield (t := z.tan())
+    yield (first := 1 + t * t)
+    yield 2 * t * first
+    yield first * (6 * first - 4)
+
+
+def exp(z: Tensor) -> Jet:
+    yield from [z.exp()] * 4
+
+
+def sinh(z: Tensor) -> Jet:
+    yield from [z.sinh(), z.cosh()] * 2
+
+
+def cosh(z: Tensor) -> Jet:
+    yield from [z.cosh(), z.sinh()] * 2
+
+
+def power(z: Tensor, exponent: float) -> Jet:
+    factor = 1.0
+    for order in range(4):
+        yield factor * z ** (exponent - order) if factor else torch.zeros_like(z)
+        factor *= exponent - order
+
+
+def _primitive(function: Callable[[Tensor], Tensor], slope: Callable[[Tensor], Jet]) -> Callable[[Tensor], Jet]:
+    """The jet of a function, from that of its derivative."""
+    return lambda z: islice(chain([function(z)], slope(z)), 4)
+
+
+def _quadric(sign: float, exponent: float) -> Callable[[Tensor], Jet]:
+    """The jet of (1 + sign·z²)^exponent."""
+
+    def jet(z: Tensor) -> Jet:
+        base = 1 + sign * z * z
+        yield (value := base**exponent)
+        ratio = 2 * sign * z / base
+        yield exponent * value * ratio
+        yield exponent * value * ((exponent - 1) * ratio * ratio + 2 * sign / base)
+
+    return jet
+
+
+def _bell(factor: float) -> Callable[[Tensor], Jet]:
+    """The jet of factor·exp(-z²)."""
+
+    def jet(z: Tensor) -> Jet:
+        yield (value := factor * (-z * z).exp())
+        yield -2 * z * value
+        yield (4 * z * z - 2) * value
+
+    return jet
+
+
+def lgamma(z: Tensor) -> Jet:
+    yield z.lgamma()
+    for order in range(3):
+        yield z.polygamma(order)
+
+
+def absolute(z: Tensor) -> Jet:
+    yield from (z.abs(), z.sign(), torch.zeros_like(z), torch.zeros_like(z))
+
+
+def clamp(z: Tensor, min: float | None = None, max: float | None = None) -> Jet:
+    yield (value := z.clamp(min, max))
+    yield from ((value == z).to(z.dtype), torch.zeros_like(z), torch.zeros_like(z))
+
+
 class Entry(NamedTuple):
     """An activation's jet, its module, and the options that the module, the function and the jet share."""
 
@@ -140,7 +219,28 @@ TABLE = {
     "celu": Entry(celu, nn.CELU, ("alpha",)),
     "elu": Entry(celu, nn.ELU, ("alpha",)),
     "sin": Entry(sin),
+    "cos": Entry(cos),
+    "tan": Entry(tan),
+    "sinh": Entry(sinh),
+    "cosh": Entry(cosh),
     "square": Entry(square),
+    "sqrt": Entry(partial(power, exponent=0.5)),
+    "rsqrt": Entry(partial(power, exponent=-0.5)),
+    "reciprocal": Entry(partial(power, exponent=-1)),
+    "exp": Entry(exp),
+    "expm1": Entry(_primitive(torch.expm1, exp)),
+    "log": Entry(_primitive(torch.log, partial(power, exponent=-1))),
+    "log1p": Entry(_primitive(torch.log1p, lambda z: power(1 + z, -1))),
+    "atan": Entry(_primitive(torch.atan, _quadric(1, -1))),
+    "asinh": Entry(_primitive(torch.asinh, _quadric(1, -0.5))),
+    "asin": Entry(_primitive(torch.asin, _quadric(-1, -0.5))),
+    "atanh": Entry(_primitive(torch.atanh, _quadric(-1, -1))),
+    "erf": Entry(_primitive(torch.erf, _bell(2 / math.sqrt(math.pi)))),
+    "erfc": Entry(_primitive(torch.erfc, _bell(-2 / math.sqrt(math.pi)))),
+    "lgamma": Entry(lgamma),
+    # These two have a kink, but mostly serve as guards, or inside a smooth formula.
+    "abs": Entry(absolute),
+    "clamp": Entry(clamp, None, ("min", "max")),
 }
 """Activations by the name of their PyTorch function."""
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from scorematch.derivatives.autograd import ordinary
 from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives.modes import ordinary
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -42,6 +42,10 @@ class QuadraticExpansion(Expansion):
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
         return (times(u, self._precision) * (u if v is None else v)).sum(-1)
 
+    def diagonal(self) -> Tensor:
+        precision = self._precision
+        return (precision if precision.ndim == 1 else precision.diagonal()).expand_as(self.gradient)
+
 
 class SumExpansion(Expansion):
     """The expansion of Σ_i w_i E_i. The weights default to 1."""
@@ -64,6 +68,9 @@ class SumExpansion(Expansion):
 
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
         return self._total(term.form(u, v) for term in self._terms)
+
+    def diagonal(self) -> Tensor:
+        return self._total(term.diagonal() for term in self._terms)
 
 
 class AffineExpansion(Expansion):
@@ -91,6 +98,11 @@ class AffineExpansion(Expansion):
         factors = [sizes(directions) for directions in pushed]
         units = [(p / factor).to(self._inner.gradient.dtype) for p, factor in zip(pushed, factors, strict=True)]
         return (self._inner.form(*units) * (factors[0] * factors[-1])[..., 0]).to(self._dtype)
+
+    def diagonal(self) -> Tensor:
+        if self._matrix.ndim == 1:
+            return times(self._inner.diagonal(), self._matrix.square()).to(self._dtype)
+        return super().diagonal()
 
 
 def sizes(directions: Tensor) -> Tensor:

@@ -1,42 +1,34 @@
-"""Derivatives of any callable, by nested autograd."""
+"""One forward pass of any callable, and its derivatives by nested autograd."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from contextlib import contextmanager, nullcontext
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
-from scorematch.derivatives import checks, graphs
-from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives import checks, graphs, private
+from scorematch.derivatives.expansion import Energy, Expansion
+from scorematch.derivatives.layerwise import rewrites  # noqa: F401, as it fills the table
+from scorematch.derivatives.layerwise.recorder import Recorder
+from scorematch.derivatives.layerwise.rules import find_rule
+from scorematch.derivatives.modes import (
+    OrdinaryTensors,
+    map_tensors,
+    ordinary,
+    recording,
+    unfused,
+    with_ordinary_tensors,
+)
+
+__all__ = ["OrdinaryTensors", "ordinary", "pull_back", "recording", "variable", "with_ordinary_tensors"]
 
 CHUNK_FLOATS = 2**20
 """The size that no tensor passes in a backward pass over several directions, for the cache's sake."""
 
 PASS_FLOATS = 2**27
 """The size that all the tensors of such a pass together do not pass, for memory's sake."""
-
-_warn_of_vmap_loops = torch._C._functorch._set_vmap_fallback_warning_enabled  # type: ignore[attr-defined]
-
-
-@contextmanager
-def recording() -> Iterator[None]:
-    """Record autograd graphs, even inside ``no_grad`` or ``inference_mode``."""
-    if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
-        yield
-        return
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
-
-
-def ordinary(tensor: Tensor) -> Tensor:
-    """The tensor, or a copy that autograd can save if it was made in inference mode."""
-    return tensor.detach().clone() if tensor.is_inference() and torch.is_grad_enabled() else tensor
 
 
 def variable(tensor: Tensor, connected: bool) -> Tensor:
@@ -54,62 +46,75 @@ def pull_back(output: Tensor, inputs: Sequence[Tensor], cotangent: Tensor, graph
     return [torch.zeros_like(x) if g is None else g for g, x in zip(found, inputs, strict=True)]
 
 
-class OrdinaryTensors(TorchFunctionMode):
-    """Copies tensors made in inference mode as they are used, since autograd cannot save them."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, ordinary, (args, kwargs or {}))
-        return func(*args, **kwargs)
+def _modules(function: Any) -> list[nn.Module]:
+    owner = getattr(function, "__self__", function)
+    return list(owner.modules()) if isinstance(owner, nn.Module) else []
 
 
-def with_ordinary_tensors(compute: Callable[[], Any]) -> Any:
-    """Run ``compute``, and again with copies if it holds tensors that were made in inference mode."""
-    try:
-        return compute()
-    except RuntimeError as error:
-        if "inference tensor" not in str(error).lower():
-            raise
-    with OrdinaryTensors():
-        return compute()
+@contextmanager
+def differentiable(function: Any, x: Tensor) -> Iterator[None]:
+    """A context for calling ``function`` on x, in which PyTorch's layers have right derivatives of every order."""
+    with unfused(_modules(function), x), Recorder(find_rule):
+        yield
+
+
+def _checked(output: Any, x: Tensor, field: bool) -> Tensor:
+    return checks.check_field(output, x) if field else checks.check_values(output, len(x))
 
 
 class ForwardPass:
-    """The energy at a copy of the batch, with a graph that can be differentiated twice.
+    """An energy, or a ``field`` of scores, at a copy of the batch.
 
-    ``watcher`` makes a context, from the tensor that the energy is given, for the call to run in.
+    ``order`` is that of the derivatives in x that will be asked for. The pass is recorded if ``followed``.
     """
 
     def __init__(
         self,
-        energy: Callable[..., Tensor],
+        energy: Energy,
         x: Tensor,
         conditions: dict[str, Any],
-        watcher: Callable[[Tensor], Any] | None = None,
+        order: int = 2,
+        field: bool = False,
+        followed: bool = True,
     ) -> None:
-        self.connected = torch.is_grad_enabled()
-        owner = getattr(energy, "__self__", energy)
-        modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
-        if owner is energy:
+        self.energy, self.field, self.connected = energy, field, torch.is_grad_enabled()
+        self.recorder: Recorder | None = None
+        modules, highest = _modules(energy), order + self.connected - field
+        if isinstance(energy, nn.Module):
             checks.check_batch_norm(modules)
 
-        def call() -> Any:
-            with ExitStack() as stack:
+        def call() -> Tensor:
+            if followed or highest > 1:
+                self.recorder = Recorder(find_rule, self.x if followed else None, max(1, highest))
+            with self.recorder or nullcontext():
                 # A copy, for energies that work in place.
-                batch = self.x.view(x.shape).clone()
-                self.watcher = None if watcher is None else stack.enter_context(watcher(batch))
-                return energy(batch, **conditions)
+                output = _checked(energy(self.x.view(x.shape).clone(), **conditions), x, field)
+                return output.to(self.x.dtype) if field else output
 
-        # Fused attention, cuDNN's RNNs and compiled graphs have no second derivative.
-        with recording(), sdpa_kernel(SDPBackend.MATH), ExitStack() as stack:
-            if x.is_cuda and any(isinstance(module, nn.RNNBase) for module in modules):
-                stack.enter_context(torch.backends.cudnn.flags(enabled=False))
-            if "torch._dynamo" in sys.modules:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
-            if conditions:
-                conditions = tree_map_only(Tensor, ordinary, conditions)
+        with recording(), unfused(modules, x):
+            conditions = map_tensors(ordinary, conditions)
             self.x = variable(x.reshape(len(x), -1), self.connected)
-            self.output = with_ordinary_tensors(call)
-            self.values = checks.check_values(self.output, len(x))
+            try:
+                self.output = with_ordinary_tensors(call)
+            except RuntimeError:
+                checks.check_first_layer(energy, x)
+                raise
+
+    def gradients(self, edges: Sequence[Any], graph: bool) -> Sequence[Tensor]:
+        """∂E/∂x, and ∂E/∂ each of these edges of the graph."""
+        found: Sequence[Any] = [None]
+        if self.output.requires_grad:
+            with recording():
+                ones = torch.ones_like(self.output)
+                try:
+                    found = torch.autograd.grad(self.output, [self.x, *edges], ones, True, graph, allow_unused=True)
+                except RuntimeError as error:
+                    if graph and (names := graphs.custom_functions(self.output)):
+                        error.add_note(f"The backward of each custom Function must be differentiable: {names}.")
+                    raise
+        if found[0] is None:
+            checks.refuse_cut_off("energy")
+        return found
 
 
 class AutogradExpansion(Expansion):
@@ -118,28 +123,15 @@ class AutogradExpansion(Expansion):
     ``forward`` is the forward pass, if it has already run.
     """
 
-    def __init__(
-        self,
-        energy: Callable[..., Tensor],
-        x: Tensor,
-        conditions: dict[str, Any],
-        forward: ForwardPass | None = None,
-    ) -> None:
-        forward = forward or ForwardPass(energy, x, conditions)
-        self._x, self._connected, values = forward.x, forward.connected, forward.values
+    def __init__(self, energy: Energy, x: Tensor, conditions: dict[str, Any], forward: ForwardPass | None = None) -> None:
+        forward = forward or ForwardPass(energy, x, conditions, followed=False)
+        self._x, self._connected = forward.x, forward.connected
         with recording():
-            gradient = None
-            if values.requires_grad:
-                ones = torch.ones_like(values)
-                (gradient,) = torch.autograd.grad(values, self._x, ones, create_graph=True, allow_unused=True)
-            if gradient is None:
-                raise ValueError(
-                    "The energy is cut off from x: autograd finds no path from x to its output. "
-                    "Look for detach(), no_grad, .item(), NumPy or a cast to integers in it."
-                )
-            self._kinks = checks.check_graph(energy, values, self._x, gradient)
+            gradient = -forward.output if forward.field else forward.gradients([], graph=True)[0]
+            self._kinks, self._unsound = checks.check_graph(energy, forward.output, self._x)
         self._gradient = gradient
-        self._can_vmap = True
+        # A checkpoint cannot compute its tensors again under vmap.
+        self._can_vmap = private.saving_hooks() is None
         self.gradient = gradient if self._connected else gradient.detach()
 
     @cached_property
@@ -162,6 +154,8 @@ class AutogradExpansion(Expansion):
         return total
 
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
+        if self._unsound and self._connected:
+            checks.refuse_third_derivatives(self._unsound)
         if self._kinks:
             checks.warn_of_kinks(self._kinks)
             self._kinks = []
@@ -183,13 +177,45 @@ class AutogradExpansion(Expansion):
             if len(directions) == 1:
                 return product(directions.squeeze(0))[None]
             if len(directions) > 2 and self._can_vmap:
-                # Where vmap loops, so would we. A warnings filter would make every other warning repeat.
-                _warn_of_vmap_loops(False)
                 try:
-                    return torch.vmap(product)(directions)
+                    with private.quiet_vmap():
+                        return torch.vmap(product)(directions)
                 except RuntimeError:
                     # Not every backward can be vmapped. A real error comes again in the loop.
                     self._can_vmap = False
-                finally:
-                    _warn_of_vmap_loops(True)
             return torch.stack([product(direction) for direction in directions])
+
+
+class TransformedExpansion(Expansion):
+    """The expansion inside ``torch.func`` or forward-mode differentiation, which only their own tools can join."""
+
+    def __init__(self, energy: Energy, x: Tensor, conditions: dict[str, Any], field: bool = False) -> None:
+        if isinstance(energy, nn.Module):
+            checks.check_batch_norm(_modules(energy))
+
+        def output(rows: Tensor) -> Tensor:
+            with differentiable(energy, x):
+                result = _checked(energy(rows.view(x.shape).clone(), **conditions), x, field)
+            self._kinks, self._unsound = checks.check_graph(energy, result, rows, transformed=True)
+            return result
+
+        gradient: Callable[[Tensor], Tensor] = torch.func.grad(lambda rows: output(rows).sum())
+        found = torch.func.vjp((lambda rows: -output(rows)) if field else gradient, x.reshape(len(x), -1))
+        self.gradient, self._product = found[:2]
+
+    def trace(self, basis: Tensor | None = None) -> Tensor:
+        if basis is None:
+            return self.diagonal().sum(1)
+        return self.form(basis[:, None].expand(-1, *self.gradient.shape)).sum(0)
+
+    def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
+        if self._unsound:
+            checks.refuse_third_derivatives(self._unsound)
+        if self._kinks:
+            checks.warn_of_kinks(self._kinks)
+            self._kinks = []
+        with private.quiet_vmap():
+            # Without a graph, PyTorch takes fused kernels that have no forward-mode rule.
+            product = torch.vmap(partial(self._product, create_graph=True))
+            (products,) = product(u.to(self.gradient.dtype).expand(-1, *self.gradient.shape))
+        return (products * (u if v is None else v)).sum(-1)

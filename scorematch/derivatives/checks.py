@@ -3,15 +3,15 @@
 import math
 import warnings
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any, NoReturn
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import BackwardCFunction
-from torch.nn.modules.batchnorm import _BatchNorm
 
-from scorematch.derivatives import graphs
+from scorematch.derivatives import graphs, private
 
 _calls: WeakKeyDictionary[Any, Counter[int]] = WeakKeyDictionary()
 
@@ -82,9 +82,40 @@ def check_values(values: Any, rows: int) -> Tensor:
     return values.reshape(rows)
 
 
+def check_field(scores: Any, x: Tensor) -> Tensor:
+    """A score network's output, with shape (B, d)."""
+    if not isinstance(scores, Tensor) or scores.shape != x.shape:
+        found = f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else type(scores).__name__
+        raise ValueError(f"The network of a ScoreField must return the shape of x, {tuple(x.shape)}, not {found}.")
+    return scores.reshape(len(x), -1)
+
+
+def check_first_layer(energy: Any, x: Tensor) -> None:
+    """Say more plainly than PyTorch that a batch does not fit a Sequential."""
+    while type(energy) is nn.Sequential and len(energy):
+        energy = energy[0]
+    if type(energy) is nn.Linear and x.ndim == 2:
+        check_rows(x, energy.in_features, energy.weight)
+
+
+def refuse_cut_off(what: str) -> NoReturn:
+    raise ValueError(
+        f"The {what} is cut off from x: autograd finds no path from x to its output. "
+        "Look for detach(), no_grad, .item(), NumPy or a cast to integers in it."
+    )
+
+
+def refuse_third_derivatives(names: list[str]) -> NoReturn:
+    raise ValueError(
+        f"The energy reaches PyTorch's fused {' and '.join(names)}, whose third derivative is wrong or missing, so "
+        "the loss would have a wrong gradient. Call torch.nn's layer or function for it, outside TorchScript, and "
+        "put batch normalisation in eval() mode."
+    )
+
+
 def check_batch_norm(modules: list[nn.Module]) -> None:
     for module in modules:
-        if isinstance(module, _BatchNorm) and (module.training or module.running_mean is None):
+        if isinstance(module, private.BATCH_NORMS) and (module.training or module.running_mean is None):
             state = "in training mode" if module.training else "without running statistics"
             raise ValueError(
                 f"{type(module).__name__} {state} makes each row's energy depend on the other rows, so its "
@@ -92,27 +123,34 @@ def check_batch_norm(modules: list[nn.Module]) -> None:
             )
 
 
-def check_graph(energy: Any, values: Tensor, x: Tensor, gradient: Tensor) -> list[str]:
-    """Check the graph from x (B, d) to values (B,), and return the names of the kinks in it."""
-    nodes = graphs.nodes(values.grad_fn)
+def check_graph(energy: Any, output: Tensor, x: Tensor, transformed: bool = False) -> tuple[list[str], list[str]]:
+    """Check the graph from x (B, d) to energies (B,) or scores (B, d).
+
+    It returns the names of the kinks in it, and of the operations whose third derivative is wrong.
+    """
+    nodes = graphs.nodes(output.grad_fn)
     names = [node.name() for node in nodes]
     passed, key = _passes(energy), _signature(nodes, names, len(x))
-    # These cost a backward pass, so they run at the 1st, 2nd, 4th, 8th... call with one graph.
+    # These cost backward passes, so they run at the 1st, 2nd, 4th, 8th... call with one graph.
     if (passed[key] + 1).bit_count() == 1:
-        _check_independent_rows(values, x, gradient, nodes)
-        if any(isinstance(node, BackwardCFunction) for node in nodes):
-            _check_twice_differentiable(values, x)
+        # Under vmap, values cannot be looked at.
+        with suppress(RuntimeError) if transformed else nullcontext():
+            _check_independent_rows(output, x, names, seed=passed[key])
+        if output.ndim == 1 and graphs.custom_functions(output):
+            _check_twice_differentiable(output, x)
     passed[key] += 1
-    return [] if graphs.MAYBE_KINKED.isdisjoint(names) else _kinks(nodes, x)
+    if graphs.SUSPECT.isdisjoint(names):
+        return [], []
+    return _named(graphs.kink, nodes, x), _named(graphs.unsound, nodes, x)
 
 
-def _kinks(nodes: list[Any], x: Tensor) -> list[str]:
+def _named(fault: Callable[[Any], str | None], nodes: list[Any], x: Tensor) -> list[str]:
     origin = torch.autograd.graph.get_gradient_edge(x).node
-    kinks: set[str] = set()
+    found: set[str] = set()
     for node in nodes:
-        if (name := graphs.kink(node)) and name not in kinks and graphs.depends_on(node, origin):
-            kinks.add(name)
-    return sorted(kinks)
+        if (name := fault(node)) and name not in found and graphs.depends_on(node, origin):
+            found.add(name)
+    return sorted(found)
 
 
 def warn_of_kinks(kinks: list[str]) -> None:
@@ -134,20 +172,27 @@ def _passes(energy: Any) -> Counter[int]:
 
 def _signature(nodes: list[Any], names: list[str], rows: int) -> int:
     norms = (node for node, name in zip(nodes, names, strict=True) if "BatchNorm" in name)
-    return hash((*names, *(getattr(node, "_saved_training", None) for node in norms), rows > 1))
+    return hash((*names, *(private.saved(node, "training", None) for node in norms), rows > 1))
 
 
-def _check_independent_rows(values: Tensor, x: Tensor, gradient: Tensor, nodes: list[Any]) -> None:
-    """One row's energy must have no gradient in any other row."""
+def _check_independent_rows(output: Tensor, x: Tensor, names: list[str], seed: int) -> None:
+    """Weighting each row's output must weight that row's gradient, and no other."""
+    generator, gradient = torch.Generator().manual_seed(seed), None
+    cotangent = torch.rand(output.shape[1:], generator=generator, device="cpu").to(output).add(1).expand_as(output) / 2
+    if output.requires_grad:
+        (gradient,) = torch.autograd.grad(output, x, cotangent, retain_graph=True, allow_unused=True)
+    if gradient is None:
+        refuse_cut_off("energy" if output.ndim == 1 else "score network")
     if len(x) == 1:
         return
-    row = len(x) // 2
-    sizes = torch.autograd.grad(values[row], x, retain_graph=True)[0].abs().sum(1).nan_to_num(0, 0)
-    scale = sizes[row] + gradient.detach().abs().sum(1).nanmedian()
-    sizes[row] = 0
+    # Powers of two scale every rounding error alike.
+    kinds = torch.randperm(len(x), generator=generator, device="cpu") % 12
+    weights = ((1 - kinds % 2 * 2) * 0.5 ** (kinds // 2)).to(output)
+    (weighted,) = torch.autograd.grad(output, x, (cotangent.t() * weights).t(), retain_graph=True)
+    sizes, errors = gradient.abs().sum(1), (weighted - weights[:, None] * gradient).abs().sum(1)
     # Terms that cancel, such as a maximum taken out of an exponential, leave rounding errors.
-    if sizes.sum() > scale * torch.finfo(values.dtype).eps ** 0.5:
-        normalised = any("BatchNorm" in node.name() for node in nodes)
+    if (errors > (sizes + sizes.nanmedian()) * torch.finfo(output.dtype).eps ** 0.5).any():
+        normalised = any("BatchNorm" in name for name in names)
         cause = "BatchNorm in training mode" if normalised else "a batch statistic, or attention without batch_first"
         raise ValueError(
             f"The rows of the batch interact in this energy, so its score is wrong. Look for {cause}, "
@@ -161,6 +206,6 @@ def _check_twice_differentiable(values: Tensor, x: Tensor) -> None:
     nodes = graphs.nodes(gradient.grad_fn)
     if not nodes or any(node.name() == "torch::autograd::Error" for node in nodes):
         raise ValueError(
-            "The energy uses a custom autograd Function whose backward cannot be differentiated. "
-            "Write it, or its backward, in ordinary tensor operations."
+            "The energy uses a custom autograd Function whose backward cannot be differentiated "
+            f"(among {graphs.custom_functions(values)}). Write it, or its backward, in ordinary tensor operations."
         )

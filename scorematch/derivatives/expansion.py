@@ -14,6 +14,10 @@ _CHUNK_FLOATS = 2**20
 """Chunks of directions stay below these sizes, which fit the cache."""
 
 
+class NotCovered(Exception):
+    """The energy is not one that a fast path handles. The message says why."""
+
+
 class Expansion(ABC):
     """First and second derivatives of an energy E at a batch of B rows, flattened to d coordinates.
 

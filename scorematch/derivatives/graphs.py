@@ -4,6 +4,10 @@ import math
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from scorematch.derivatives import private
+from scorematch.derivatives.layerwise import functions
 
 _KINKS = {
     "ReluBackward0": "ReLU",
@@ -25,7 +29,15 @@ _KINKS = {
     "AdaptiveMaxPool3DBackward0": "max pooling",
 }
 _ELU = ("EluBackward0", "EluBackward1")
-MAYBE_KINKED = frozenset({*_KINKS, *_ELU})
+_UNSOUND = {
+    "NativeLayerNormBackward0": "layer_norm",
+    "NativeBatchNormBackward0": "instance_norm or batch_norm",
+    "NativeBatchNormLegitBackward0": "instance_norm or batch_norm",
+    "NativeBatchNormLegitBackward1": "instance_norm or batch_norm",
+    "CudnnBatchNormBackward0": "instance_norm or batch_norm",
+    "MiopenBatchNormBackward0": "instance_norm or batch_norm",
+}
+SUSPECT = frozenset({*_KINKS, *_ELU, *_UNSOUND})
 
 
 def nodes(root: Any) -> list[Any]:
@@ -47,12 +59,23 @@ def depends_on(root: Any, origin: Any) -> bool:
 def kink(node: Any) -> str | None:
     """The name of the operation, if its derivative jumps."""
     name = node.name()
-    if name in _ELU and not math.isclose(node._saved_alpha * node._saved_input_scale, 1):
+    if name in _ELU and not math.isclose(private.saved(node, "alpha", 1) * private.saved(node, "input_scale", 1), 1):
         return "SELU or an ELU with alpha ≠ 1"
     return _KINKS.get(name)
+
+
+def unsound(node: Any) -> str | None:
+    """The name of the operation, if PyTorch's third derivative of it is wrong."""
+    return _UNSOUND.get(node.name()) if private.saved(node, "training", True) else None
+
+
+def custom_functions(output: Tensor) -> str:
+    """The names of those that were not written here."""
+    found = {node.name().removesuffix("Backward") for node in nodes(output.grad_fn) if isinstance(node, BackwardCFunction)}
+    return ", ".join(sorted(found - vars(functions).keys()))
 
 
 def sizes(output: Tensor) -> list[int]:
     """The size of each tensor that a backward pass from ``output`` computes."""
     inner = (node for node in nodes(output.grad_fn) if node.next_functions)
-    return [math.prod(meta.shape) for node in inner for meta in node._input_metadata]
+    return [math.prod(shape) for node in inner for shape in private.cotangent_shapes(node)]

@@ -1,23 +1,54 @@
 """Choosing how to differentiate an energy: in closed form, layer by layer, or by autograd."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
 
-from scorematch.derivatives import checks, closed_forms
-from scorematch.derivatives.autograd import AutogradExpansion, ForwardPass, ordinary, with_ordinary_tensors
-from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives import checks, closed_forms, private
+from scorematch.derivatives.autograd import AutogradExpansion, ForwardPass, TransformedExpansion
+from scorematch.derivatives.expansion import Energy as Energy
+from scorematch.derivatives.expansion import Expansion, NotCovered
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
-from scorematch.derivatives.layerwise.modules import Outline, kind_of, require_ordinary
-from scorematch.derivatives.layerwise.network import Network, NotCovered
-from scorematch.derivatives.layerwise.recorder import Recorder, require_recordable
+from scorematch.derivatives.modes import ordinary, recording, uncompiled, with_ordinary_tensors
 
-Energy = Callable[..., Tensor]
+_order: ContextVar[int] = ContextVar("order", default=2)
 
 
+class ScoreField(nn.Module):
+    """A network that returns the score s(x) itself, in the shape of x, to stand where a loss takes an energy.
+
+    The Jacobian of s takes the place of H, and need not be symmetric. Such a field is in general the gradient of
+    no energy, so it has no values: ``score(field, x)`` gives s.
+
+    Args:
+        net: Any callable from a batch to its scores. Conditions go to it as keyword arguments.
+
+    Example:
+        >>> field = ScoreField(lambda x: -x)
+        >>> hessian_diagonal(field, torch.zeros(1, 2)).tolist()
+        [[1.0, 1.0]]
+    """
+
+    def __init__(self, net: Callable[..., Tensor]) -> None:
+        super().__init__()
+        if not callable(net) or isinstance(net, type):
+            raise TypeError(f"net must be a module or a function from a batch to its scores, not {net!r}.")
+        self.net = net
+
+    def forward(self, x: Tensor, **conditions: Any) -> NoReturn:
+        raise TypeError(
+            "A ScoreField has scores but no energy. Use score(field, x) or field.net(x) for the scores, and an "
+            "energy for what needs its values, such as log_prob or a Metropolis step."
+        )
+
+
+@uncompiled
 def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
     """The derivatives of an energy at a batch x of shape (B, ...), by the fastest path that is right."""
     if not callable(energy):
@@ -30,59 +61,103 @@ def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
     checks.check_batch(x)
     x = ordinary(x)
     try:
-        route = _route(energy, x, conditions)
-        network = route.network() if isinstance(route, Outline) else None
+        return _closed_form(energy, x, conditions)
     except NotCovered:
-        return AutogradExpansion(energy, x, conditions)
-    if route == "closed form":
-        closed: Any = energy
-        return with_ordinary_tensors(lambda: closed.expand(x, **conditions))
-    if network is None:
-        forward = ForwardPass(energy, x, conditions, Recorder)
+        pass
+    function, field = _function(energy)
+    if private.transformed():
+        return TransformedExpansion(function, x, conditions, field)
+    if _order.get() == 1:
+        return _Slope(energy, x, conditions)
+    forward = ForwardPass(function, x, conditions, field=field)
+    try:
+        return LayerwiseExpansion(forward)
+    except NotCovered:
+        return AutogradExpansion(function, x, conditions, forward)
+
+
+def _function(energy: Energy) -> tuple[Energy, bool]:
+    """What to call, and whether it gives scores."""
+    return (energy.net, True) if isinstance(energy, ScoreField) else (energy, False)
+
+
+def _closed_form(energy: Any, x: Tensor, conditions: dict[str, Any]) -> Expansion:
+    cls: type = type(energy)
+    if (author := closed_forms.author(cls)) is None or type(x) not in (Tensor, nn.Parameter):
+        raise NotCovered
+    closed_forms.require_trusted(energy, author.cls, conditions)
+    try:
+        expansion = with_ordinary_tensors(lambda: energy.expand(x, **conditions))
+    except Exception as error:
+        if author.declared:
+            raise
+        raise NotCovered(f"{cls.__name__}.expand fails with {error!r}") from error
+    if not author.declared and not isinstance(expansion, Expansion):
+        raise NotCovered(f"{cls.__name__}.expand does not return an Expansion")
+    return expansion
+
+
+def _at_order(order: int, energy: Energy, x: Tensor, conditions: dict[str, Any]) -> Expansion:
+    token = _order.set(order)
+    try:
+        return expand(energy, x, **conditions)
+    finally:
+        _order.reset(token)
+
+
+class _Slope(Expansion):
+    """The gradient alone, which takes less. If more is asked for after all, the energy is expanded again."""
+
+    def __init__(self, energy: Energy, x: Tensor, conditions: dict[str, Any]) -> None:
+        self._call, (function, field) = (energy, x, conditions), _function(energy)
+        if field:
+            self.gradient = -checks.check_field(with_ordinary_tensors(lambda: function(x.clone(), **conditions)), x)
+            return
+        token = _order.set(2)
         try:
-            network = _recorded(forward)
-        except NotCovered:
-            return AutogradExpansion(energy, x, conditions, forward)
-    rows = x.reshape(len(x), -1)
-    if isinstance(route, Outline):
-        first = next(weight for weight in network.weights if weight is not None)
-        checks.check_rows(rows, first.shape[1], first)
-    return LayerwiseExpansion(network, rows)
+            forward = ForwardPass(function, x, conditions, order=1, followed=torch.is_grad_enabled())
+        finally:
+            _order.reset(token)
+        (self.gradient,) = forward.gradients([], forward.connected)
+        with recording():
+            checks.check_graph(energy, forward.output, forward.x)
+
+    @cached_property
+    def _whole(self) -> Expansion:
+        return _at_order(2, *self._call)
+
+    def trace(self, basis: Tensor | None = None) -> Tensor:
+        return self._whole.trace(basis)
+
+    def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
+        return self._whole.form(u, v)
 
 
+@uncompiled
 def score(energy: Energy, x: Tensor, /, **conditions: Any) -> Tensor:
     """s = ∇log p = -∇E, in the shape of x.
 
     It works under ``no_grad`` and ``inference_mode``, and is differentiable otherwise.
 
-    >>> score(lambda x: x.square().sum(-1) / 2, torch.tensor([[1.0, -2.0]]))
-    tensor([[-1.,  2.]], grad_fn=<NegBackward0>)
+    Example:
+        >>> score(lambda x: x.square().sum(-1) / 2, torch.tensor([[1.0, -2.0]])).tolist()
+        [[-1.0, 2.0]]
     """
-    return -expand(energy, x, **conditions).gradient.reshape(x.shape)
+    return -_at_order(1, energy, x, conditions).gradient.reshape(x.shape)
 
 
-def _route(energy: Any, x: Tensor | None, conditions: dict[str, Any]) -> Outline | str:
-    """An outline, "closed form" or "record": what can be decided without running the energy."""
-    require_ordinary([x])
-    cls: type = type(energy)
-    if closed_forms.author(cls) is not None:
-        closed_forms.require_trusted(energy, conditions)
-        return "closed form"
-    if not isinstance(energy, nn.Module):
-        raise NotCovered("it is a plain callable, not an nn.Module")
-    if kind_of(energy) is not None and not conditions and (x is None or x.ndim > 1):
-        try:
-            return Outline(energy, 2 if x is None else x.ndim)
-        except NotCovered:
-            if all(kind_of(module) is not None for module in energy.modules()):
-                raise
-    require_recordable(energy)
-    return "record"
+@uncompiled
+def hessian_diagonal(energy: Energy, x: Tensor, /, **conditions: Any) -> Tensor:
+    """∂²E/∂x_i², exactly and in the shape of x.
 
+    It costs about as much as an exact trace, so for a local convolutional energy the same for each pixel whatever
+    the image's size. It works under ``no_grad`` and ``inference_mode``, and is differentiable otherwise.
 
-def _recorded(forward: ForwardPass) -> Network:
-    assert forward.watcher is not None
-    return forward.watcher.network(forward.output)
+    Example:
+        >>> hessian_diagonal(lambda x: x.pow(4).sum(-1), torch.tensor([[1.0, 2.0]])).tolist()
+        [[12.0, 48.0]]
+    """
+    return expand(energy, x, **conditions).diagonal().reshape(x.shape)
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,6 +166,8 @@ class PathReport:
 
     fast: bool
     reason: str
+    directions: int | None = None
+    """On the fast path, how many directions an exact trace carries for each row. One costs about a Hutchinson probe."""
 
     def __repr__(self) -> str:
         return f"{'fast' if self.fast else 'autograd'} path: {self.reason}"
@@ -100,50 +177,80 @@ def explain_path(energy: Energy, x: Tensor | None = None, /, **conditions: Any) 
     """Say which path the losses take for this energy as it is now, and why.
 
     A sum or other composite is fast if all of its parts are. Otherwise only the parts named use autograd.
-    A module with a ``forward`` of its own is run once, on x or else on zeros, to see what it does.
+    The energy is run once, on x or else on zeros, to see what it does. Its buffers and the random state are put back.
 
-    >>> explain_path(nn.Sequential(nn.Linear(2, 8), nn.SiLU(), nn.Linear(8, 1)))
-    fast path: Sequential is an MLP, differentiated layer by layer
-    >>> explain_path(nn.Sequential(nn.Linear(2, 8), nn.LayerNorm(8), nn.Linear(8, 1)))
-    autograd path: LayerNorm has no layer-by-layer rule
+    Example:
+        >>> explain_path(nn.Sequential(nn.Linear(2, 8), nn.LayerNorm(8), nn.SiLU(), nn.Linear(8, 1)))
+        fast path: Sequential is differentiated layer by layer
+        >>> explain_path(lambda x: x.cumprod(1).sum(1), torch.ones(4, 2))
+        autograd path: it calls cumprod, which has no rule
     """
-    name = type(energy).__name__
+    cls: type = type(energy)
+    name, author, note = getattr(energy, "__name__", cls.__name__), closed_forms.author(cls), ""
     try:
-        route = _route(energy, x, conditions)
-        if route == "record":
-            _try_recording(energy, x, conditions)
-        elif isinstance(route, Outline) and isinstance(energy, nn.Module):
-            require_ordinary(energy.parameters())
+        if author is not None:
+            closed_forms.require_trusted(energy, author.cls, conditions)
+            if not author.declared and x is not None:
+                _closed_form(energy, x, conditions)
+            return _explain_parts(energy, x, conditions)
     except NotCovered as refusal:
-        return PathReport(False, str(refusal))
-    if route != "closed form":
-        return PathReport(True, f"{name} is an MLP, differentiated layer by layer")
-    paths = [explain_path(part, **conditions) for part in closed_forms.parts(energy)]
+        note = f"{refusal}, so "
+    try:
+        directions = _try_recording(energy, x, conditions)
+    except NotCovered as refusal:
+        return PathReport(False, f"{note}its forward is followed, and {refusal}" if note else str(refusal))
+    return PathReport(True, f"{note}{name} is differentiated layer by layer", directions)
+
+
+def _explain_parts(energy: Energy, x: Tensor | None, conditions: dict[str, Any]) -> PathReport:
+    name, paths = type(energy).__name__, []
+    for part in closed_forms.parts(energy):
+        # A composite may hand its parts other rows than its own, or no conditions.
+        for given in (conditions, {}):
+            with suppress(*_MISFITS):
+                paths.append(explain_path(part, x, **given))
+                break
+        else:
+            paths.append(explain_path(part, **conditions))
     if not paths:
-        return PathReport(True, f"{name} has closed-form derivatives")
+        return PathReport(True, f"{name} has closed-form derivatives", 0)
     fast = all(path.fast for path in paths)
     reasons = dict.fromkeys(path.reason for path in paths if path.fast == fast)
-    return PathReport(fast, f"in {name}, {'; '.join(reasons)}")
+    directions = max(path.directions or 0 for path in paths) if fast else None
+    return PathReport(fast, f"in {name}, {'; '.join(reasons)}", directions)
 
 
-def _try_recording(energy: Any, x: Tensor | None, conditions: dict[str, Any]) -> None:
-    """Record one forward pass, and put back the random state and the buffers."""
-    guessed = x is None
-    if x is None:
-        first = next(module for module in energy.modules() if isinstance(module, nn.Linear))
-        x = next(first.parameters()).new_zeros(2, first.in_features)
-    buffers = [(buffer, buffer.clone()) for buffer in energy.buffers() if not buffer.is_inference()]
+_MISFITS = (RuntimeError, TypeError, ValueError, IndexError, AssertionError)
+
+
+def _try_recording(energy: Energy, x: Tensor | None, conditions: dict[str, Any]) -> int:
+    """The number of directions, from one forward pass."""
+    function, field = _function(energy)
+    module = function if isinstance(function, nn.Module) else nn.Module()
+    guess = NotCovered(f"{type(energy).__name__} does not run on a guessed input: give explain_path a batch and the conditions")
+    if (rows := _guess_rows(module) if x is None else x) is None:
+        raise guess
+    checks.check_batch(rows)
+    buffers = [(buffer, buffer.clone()) for buffer in module.buffers() if not buffer.is_inference()]
     try:
-        with torch.random.fork_rng([x.device] if x.is_cuda else []):
-            _recorded(ForwardPass(energy, x, conditions, Recorder))
-    except (RuntimeError, TypeError, ValueError, IndexError) as error:
-        if not guessed:
+        with torch.random.fork_rng([rows.device] if rows.is_cuda else []), torch.no_grad():
+            return LayerwiseExpansion(ForwardPass(function, rows, conditions, field=field)).directions
+    except _MISFITS as error:
+        if x is not None:
             raise
-        raise NotCovered(
-            f"{type(energy).__name__} does not run on zeros of shape {tuple(x.shape)}, so this is a guess: "
-            "give explain_path a batch and the conditions"
-        ) from error
+        raise guess from error
     finally:
         with torch.no_grad():
             for buffer, before in buffers:
-                buffer.copy_(before)
+                if not torch.equal(buffer, before):
+                    buffer.copy_(before)
+
+
+def _guess_rows(module: nn.Module) -> Tensor | None:
+    """Zeros that may fit the first layer with weights."""
+    for layer in module.modules():
+        if isinstance(layer, nn.Linear):
+            return next(layer.parameters()).new_zeros(2, layer.in_features)
+        if isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Conv3d):
+            return next(layer.parameters()).new_zeros(2, layer.in_channels, *(32 for _ in layer.kernel_size))
+    return None

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from scorematch.derivatives.autograd import with_ordinary_tensors
 from scorematch.derivatives.checks import check_batch, check_reduction, reduce
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.layerwise.engine import averaging, compiled_with
+from scorematch.derivatives.modes import uncompiled, with_ordinary_tensors
 from scorematch.derivatives.paths import Energy, expand
 from scorematch.derivatives.traces import ExactTrace, Trace
 from scorematch.rules.domains import Domain, require_domain
@@ -73,12 +73,8 @@ class ScoreMatchingLoss(nn.Module):
         """Each row's score, in two parts."""
         return self._terms(energy, x, conditions, reduced=False)
 
+    @uncompiled
     def _terms(self, energy: Energy, x: Tensor, conditions: dict[str, Any], reduced: bool) -> ScoreTerms:
-        # A compiled graph cannot be differentiated twice, so a caller's torch.compile stops here.
-        compute = torch.compiler.disable(self._compute) if torch.compiler.is_compiling() else self._compute
-        return compute(energy, x, conditions, reduced)
-
-    def _compute(self, energy: Energy, x: Tensor, conditions: dict[str, Any], reduced: bool) -> ScoreTerms:
         if self.domain is not None:
             check_batch(x)
             x = self.domain.prepare(x)

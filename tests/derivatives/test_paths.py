@@ -16,8 +16,9 @@ from torch.nn.utils import parametrizations, prune
 from scorematch.derivatives import autograd
 from scorematch.derivatives.activations import TABLE
 from scorematch.derivatives.autograd import AutogradExpansion
-from scorematch.derivatives.layerwise import tangents
+from scorematch.derivatives.layerwise import plan, tangents
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion, averaging
+from scorematch.derivatives.layerwise.operations import Linear
 from scorematch.derivatives.paths import expand, explain_path, score
 from scorematch.energies.combinators import AffineEnergy, SumEnergy
 from scorematch.energies.gaussian import GaussianEnergy
@@ -231,6 +232,11 @@ class OtherExpand(Custom):
         raise AssertionError("This method has nothing to do with derivatives.")
 
 
+class Unknown(nn.Module):
+    def forward(self, h):
+        return h.cumprod(1)
+
+
 def double(module, inputs, output):
     return 2 * output
 
@@ -263,50 +269,44 @@ FAST = {
     "diagonal": lambda: AffineEnergy(MLPEnergy(3, [4, 4]), torch.randn(3), torch.randn(3)),
 }
 
+FAST |= {
+    "own forward": lambda: mlp(cls=OwnForward),
+    "own call": lambda: mlp(cls=OwnCall),
+    "own linear": lambda: mlp(OwnLinear(5, 5)),
+    "instance forward": lambda: edited(mlp(), lambda n: setattr(n[1], "forward", torch.cos)),
+    "forward hook": lambda: hooked(mlp(), "register_forward_hook", double),
+    "hook on the root": lambda: hooked(mlp(), "register_forward_hook", double, at=None),
+    "pre-hook": lambda: hooked(mlp(), "register_forward_pre_hook", lambda m, args: args[0] ** 3),
+    "old spectral norm": lambda: edited(mlp(), lambda net: nn.utils.spectral_norm(net[2])),
+    "old weight norm": lambda: edited(mlp(), lambda net: nn.utils.weight_norm(net[2])),
+    "pruned": lambda: edited(mlp(), lambda net: prune.l1_unstructured(net[2], "weight", 0.4)),
+    "dropout": lambda: mlp(nn.Dropout(0.5)),
+    "product": lambda: Custom(lambda m, x: m.last(m.a(h := m.first(x)) * h.tanh())),
+    "columns reordered": lambda: Custom(lambda m, x: m.last(m.first(x[:, [2, 0, 1]]).tanh())),
+    "columns dropped": lambda: Custom(lambda m, x: m.first(x).tanh()[:, 0]),
+    "broadcast": lambda: Custom(lambda m, x: m.last((m.last(h := m.first(x)) + h).tanh())),
+    "no_grad": lambda: Custom(under_no_grad),
+    "unused unknown operation": lambda: Custom(lambda m, x: (x.cumprod(1), m.last(m.first(x).tanh()))[1]),
+    "input overwritten after use": lambda: Custom(lambda m, x: m.last((h := m.first(x)).add_(h.tanh()).sin())),
+    "subclass of MLPEnergy": lambda: OwnMLP(3, [4]),
+    "mixin": lambda: MixedIn(3),
+    "instance forward on a closed form": lambda: edited(
+        GaussianEnergy(3), lambda e: setattr(e, "forward", lambda x: x.cosh().sum(-1))
+    ),
+    "hook on a closed form": lambda: hooked(GaussianEnergy(3), "register_forward_hook", double, None),
+    "hook inside MLPEnergy": lambda: edited(MLPEnergy(3, [4]), lambda e: e.net[0].register_forward_hook(double)),
+}
+
 SLOW = {
-    "own forward": (lambda: mlp(cls=OwnForward), "exp"),
-    "own call": (lambda: mlp(cls=OwnCall), "__call__"),
-    "own linear": (lambda: mlp(OwnLinear(5, 5)), "cos"),
-    "instance forward": (lambda: edited(mlp(), lambda n: setattr(n[1], "forward", torch.cos)), "replaced"),
-    "forward hook": (lambda: hooked(mlp(), "register_forward_hook", double), "hooks"),
-    "hook on the root": (lambda: hooked(mlp(), "register_forward_hook", double, at=None), "hooks"),
-    "pre-hook": (lambda: hooked(mlp(), "register_forward_pre_hook", lambda m, args: args[0] ** 3), "hooks"),
-    "backward hook": (lambda: hooked(mlp(), "register_full_backward_hook", lambda m, i, o: None), "hooks"),
-    "old spectral norm": (lambda: edited(mlp(), lambda net: nn.utils.spectral_norm(net[2])), "hooks"),
-    "old weight norm": (lambda: edited(mlp(), lambda net: nn.utils.weight_norm(net[2])), "hooks"),
-    "pruned": (lambda: edited(mlp(), lambda net: prune.l1_unstructured(net[2], "weight", 0.4)), "hooks"),
-    "dropout": (lambda: mlp(nn.Dropout(0.5)), "Dropout"),
-    "functional dropout": (
-        lambda: Custom(lambda m, x: m.last(functional.dropout(m.first(x)).tanh())),
-        "dropout",
-    ),
-    "layer norm": (lambda: mlp(nn.LayerNorm(5)), "LayerNorm"),
-    "batch norm in eval": (lambda: mlp(nn.BatchNorm1d(5)).eval(), "BatchNorm1d"),
-    "product": (lambda: Custom(lambda m, x: m.last(m.a(h := m.first(x)) * h.tanh())), "mul"),
-    "columns reordered": (lambda: Custom(lambda m, x: m.last(m.first(x[:, [2, 0, 1]]).tanh())), "getitem"),
-    "columns dropped": (lambda: Custom(lambda m, x: m.first(x).tanh()[:, 0]), "getitem"),
-    "broadcast": (lambda: Custom(lambda m, x: m.last((m.last(h := m.first(x)) + h).tanh())), "add"),
+    "unknown operation": (lambda: mlp(Unknown()), "cumprod"),
+    "unknown in place": (lambda: Custom(lambda m, x: m.last(m.first(x).sinc_().tanh())), "sinc"),
+    "backward hook": (lambda: hooked(mlp(), "register_full_backward_hook", lambda m, i, o: None), "out of sight"),
     "write through a view": (lambda: Custom(through_a_view), "view"),
-    "out of sight": (lambda: Custom(out_of_sight), "combines"),
-    "no_grad": (lambda: Custom(under_no_grad), "no_grad"),
-    "custom Function": (lambda: Custom(lambda m, x: m.last(Reversal.apply(m.first(x)).tanh())), ""),
-    "subclass of MLPEnergy": (lambda: OwnMLP(3, [4]), "overrides MLPEnergy.forward"),
-    "mixin": (lambda: MixedIn(3), "overrides GaussianEnergy.forward"),
-    "instance forward on a closed form": (
-        lambda: edited(GaussianEnergy(3), lambda e: setattr(e, "forward", lambda x: x.cosh().sum(-1))),
-        "replaced",
-    ),
-    "hook on a closed form": (
-        lambda: hooked(GaussianEnergy(3), "register_forward_hook", double, None),
-        "hooks",
-    ),
-    "hook inside MLPEnergy": (
-        lambda: edited(MLPEnergy(3, [4]), lambda e: e.net[0].register_forward_hook(double)),
-        "in MLPEnergy, Linear has hooks",
-    ),
+    "out of sight": (lambda: Custom(out_of_sight), "out of sight"),
+    "custom Function": (lambda: Custom(lambda m, x: m.last(Reversal.apply(m.first(x)).tanh())), "Function"),
     "slow part": (
-        lambda: AffineEnergy(SumEnergy(mlp(), mlp(nn.LayerNorm(5))), torch.randn(3), torch.randn(3, 3)),
-        "in AffineEnergy, in SumEnergy, LayerNorm",
+        lambda: AffineEnergy(SumEnergy(mlp(), mlp(Unknown())), torch.randn(3), torch.randn(3, 3)),
+        "in AffineEnergy, in SumEnergy, it calls cumprod",
     ),
 }
 
@@ -314,7 +314,7 @@ SLOW = {
 @pytest.mark.parametrize("name", FAST)
 def test_fast_and_right(name, monkeypatch):
     energy = FAST[name]()
-    assert explain_path(energy).fast, explain_path(energy)
+    assert explain_path(energy, torch.randn(4, 3)).fast, explain_path(energy)
     monkeypatch.delattr(AutogradExpansion, "__init__")
     assert_right(energy, torch.randn(4, 3))
 
@@ -390,7 +390,7 @@ def test_images():
 @pytest.mark.parametrize("floats", [1, 100])
 def test_autograd_in_chunks(monkeypatch, floats):
     monkeypatch.setattr(autograd, "CHUNK_FLOATS", floats)
-    assert_right(mlp(nn.LayerNorm(5), dim=7), torch.randn(4, 7))
+    assert_right(mlp(Unknown(), dim=7), torch.randn(4, 7))
 
 
 def test_forms_between_directions_of_very_different_sizes():
@@ -404,7 +404,7 @@ def test_forms_between_directions_of_very_different_sizes():
 MODES = [torch.enable_grad, torch.no_grad, torch.inference_mode]
 
 
-@pytest.mark.parametrize("name", ["sum", "affine", "pre-activation residual", "layer norm", "slow part"])
+@pytest.mark.parametrize("name", ["sum", "affine", "pre-activation residual", "unknown operation", "slow part"])
 def test_every_mix_of_modes_for_making_and_calling(name):
     make = FAST.get(name) or SLOW[name][0]
     results = []
@@ -434,19 +434,28 @@ def test_large_float32_products_agree_with_float64():
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-6)
 
 
-def test_evaluation_holds_only_a_block_of_tangents_at_a_time(monkeypatch):
-    alive, counts, carry = weakref.WeakValueDictionary(), [], tangents.Tangents._carry
+@pytest.mark.parametrize("mode", [torch.no_grad, averaging])
+def test_only_a_block_of_tangents_is_held_at_a_time(monkeypatch, mode):
+    alive, counts, carry = weakref.WeakValueDictionary(), [], Linear.carry
 
-    def counting(self, block, factors):
-        alive.update({id(t): t for t in carry(self, block, factors) if t is not None})
+    def counting(self, factors, t):
+        tangent, _ = carry(self, factors, t)
+        alive[id(tangent)] = tangent
         counts.append(len(alive))
-        return block
+        return tangent, None
 
     monkeypatch.setattr(tangents, "BLOCK_FLOATS", 1)
-    monkeypatch.setattr(tangents.Tangents, "_carry", counting)
-    with torch.no_grad():
+    monkeypatch.setattr(Linear, "carry", counting)
+    with mode():
         expand(mlp(dim=5), torch.randn(4, 5)).trace()
-    assert counts == [counts[0]] * 5
+    assert len(counts) == 10
+    assert max(counts) <= 2
+
+
+def test_shared_tangents_in_turns(monkeypatch):
+    monkeypatch.setattr(plan, "SHARED_FLOATS", 20)
+    for energy in (mlp(dim=9), Custom(with_tails, dim=9)):
+        assert_right(energy, torch.randn(4, 9))
 
 
 OPERATIONS = [
@@ -456,6 +465,11 @@ OPERATIONS = [
     lambda m, a, b: b.tanh(),
     lambda m, a, b: a + b,
     lambda m, a, b: 0.5 * a - b + 1,
+    lambda m, a, b: a * b.sigmoid(),
+    lambda m, a, b: torch.cat([a[:, 3:], b[:, :2], a.new_ones(len(a), 1)], 1),
+    lambda m, a, b: a.softmax(1) + b.logsumexp(1, keepdim=True),
+    lambda m, a, b: functional.rms_norm(a, (5,), eps=0.5),
+    lambda m, a, b: (a.T.tanh().reshape(-1).view(5, -1) * b.T).T,
 ]
 
 

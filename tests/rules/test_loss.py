@@ -18,8 +18,15 @@ KERNELS = [
     RadialKernel(lambda t: 1 - (1 + t**2).sqrt()),
     Kernel(lambda x, y: -(1 + ((2 + x.sin()) * y + y.roll(1, 1) * x / 4).square().sum(-1)).sqrt()),
 ]
+
+
+def unfollowed(energy):
+    """The same energy behind an operation that has no rule."""
+    return lambda x: energy(x.unsqueeze(-1).prod(-1))
+
+
 every_kernel = pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: type(kernel).__name__)
-both_paths = pytest.mark.parametrize("wrap", [lambda e: e, lambda e: lambda x: e(x)], ids=["fast", "autograd"])
+both_paths = pytest.mark.parametrize("wrap", [lambda e: e, unfollowed], ids=["fast", "autograd"])
 
 
 def curved(dim=3, hidden=(6, 6)):
@@ -66,7 +73,7 @@ def test_bad_options(options):
 def test_paths_agree_in_value_and_gradient(kernel, probes):
     energy, x = curved(), torch.randn(5, 3).double()
     results = []
-    for candidate in (energy, lambda x: energy(x)):
+    for candidate in (energy, unfollowed(energy)):
         trace = HutchinsonTrace(probes, generator=torch.Generator().manual_seed(0)) if probes else ExactTrace()
         results.append(flat(ScoreMatchingLoss(kernel, trace)(candidate, x), energy))
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-12)
@@ -79,16 +86,11 @@ def test_a_reduced_loss_back_propagates_each_block_once_and_early(monkeypatch, k
     inner, x = curved(dim, (6, 6, 6)), torch.randn(50, dim, dtype=dtype)
     energy = AffineEnergy(inner, torch.randn(dim), torch.rand(dim)).to(dtype)
     loss = ScoreMatchingLoss(kernel)
-    expected = flat(-3 * loss(lambda x: energy(x), x), inner)
+    expected = flat(-3 * loss(unfollowed(energy), x), inner)
 
     monkeypatch.setattr(tangents, "BLOCK_FLOATS", 1)
-    value, pull = -3 * loss(energy, x), tangents.Tangents._pull_blocks
-
-    def only_by_row(self, blocks, inputs, weights, needed):
-        assert inputs[-1] is None
-        return pull(self, blocks, inputs, weights, needed)
-
-    monkeypatch.setattr(tangents.Tangents, "_pull_blocks", only_by_row)
+    value = -3 * loss(energy, x)
+    monkeypatch.delattr(tangents.Tangents, "block")
     for _ in range(2):
         found = flat(value, inner, retain_graph=True)
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance / 100)
@@ -132,7 +134,7 @@ def test_gradients_in_x_and_second_derivatives(kernel, wrap):
 
 def test_second_derivatives_with_a_wide_input():
     energy, x, loss = curved(12, (3, 3)), torch.randn(4, 12).double(), ScoreMatchingLoss()
-    candidates = (energy, lambda x: energy(x))
+    candidates = (energy, unfollowed(energy))
     norms = [flat(loss(e, x), energy, create_graph=True).square().sum() for e in candidates]
     torch.testing.assert_close(*(flat(norm, energy) for norm in norms))
 
@@ -280,13 +282,13 @@ def test_compiled_loss_is_equal_and_reaches_nested_networks():
         graphs.append(graph)
         return graph.forward
 
-    inner = curved(9, (4, 4))
+    inner = curved(9, (8, 4))
     energy, x = AffineEnergy(inner, torch.randn(9).double(), torch.rand(9)), torch.randn(5, 9).double()
     eager, compiled = (ScoreMatchingLoss(LogCosh(), compile=option) for option in (False, "counting"))
     for _ in range(2):
         torch.testing.assert_close(flat(compiled(energy, x), inner), flat(eager(energy, x), inner))
-        # The sweep, the trace and sᵀHs: each whole, and compiled once.
-        assert len(graphs) == 3
+        # The trace and sᵀHs: each whole, and compiled once.
+        assert len(graphs) == 2
 
 
 def test_compiled_energies_and_callers():

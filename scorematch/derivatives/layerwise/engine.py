@@ -1,27 +1,26 @@
-"""Derivatives of an MLP, layer by layer and with no nested autograd.
+"""Second derivatives of a recorded graph, operation by operation and with no nested autograd.
 
-With pre-activations z_l, Jacobians J_l = ∂z_l/∂x and adjoints g_l = ∂E/∂σ(z_l),
+With the adjoint g = ∂E/∂(output) of each curved operation f, and the tangent t of its input along v,
 
-    ∇²E = Σ_l J_lᵀ diag(c_l) J_l,    c_l = g_l ⊙ σ''(z_l).
+    vᵀ∇²E v = Σ_f ⟨g, f''[t, t]⟩.
 """
 
+import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from scorematch.derivatives.algebra import sizes
-from scorematch.derivatives.autograd import ordinary
-from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.layerwise.laplacian import Laplacian, is_chain
-from scorematch.derivatives.layerwise.manual import Slots, combine
-from scorematch.derivatives.layerwise.network import Network, Step, activation_inputs
-from scorematch.derivatives.layerwise.sweep import Sweep
+from scorematch.derivatives.autograd import ForwardPass, pull_back
+from scorematch.derivatives.expansion import Expansion, chunk_size
+from scorematch.derivatives.layerwise.operations import Factors, Operation, Product
+from scorematch.derivatives.layerwise.plan import plan_for
 from scorematch.derivatives.layerwise.tangents import Tangents
+from scorematch.derivatives.modes import no_autocast, ordinary, recording
 
 _backend: ContextVar[str | None] = ContextVar("backend", default=None)
 _row_weights: ContextVar[Tensor | float | None] = ContextVar("row_weights", default=None)
@@ -37,128 +36,152 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def compiled_with(backend: str | None) -> AbstractContextManager[None]:
-    """Send networks that are expanded in this block through ``torch.compile``, however deep they sit."""
+    """Send the tangents of networks that are expanded in this block through ``torch.compile``."""
     return _setting(_backend, backend)
 
 
-def averaging() -> AbstractContextManager[None]:
-    """Announce that the scores computed in this block will be averaged or summed, and back-propagated.
+def averaging(weights: Tensor | None = None) -> AbstractContextManager[None]:
+    """Announce that the scores computed in this block will be summed, with any (B,) weights, and back-propagated.
 
     Exact traces then do their backward pass early, which is faster. The results are right regardless.
     """
-    return _setting(_row_weights, 1.0)
+    return _setting(_row_weights, 1.0 if weights is None else weights.detach())
 
 
 def weighted_by(weights: Tensor) -> AbstractContextManager[None]:
     """Announce that each row's trace in this block enters its score with one of these (B,) weights."""
-    return _setting(_row_weights, None if _row_weights.get() is None else weights.detach())
-
-
-class _Plan:
-    """All that follows from a network's structure alone."""
-
-    def __init__(self, steps: tuple[Step, ...], low: torch.dtype | None) -> None:
-        affine = {0}
-        for i, step in enumerate(steps):
-            if step.kind != "activation" and affine.issuperset(step.sources):
-                affine.add(i)
-        self.sweep = Sweep(steps, low)
-        self.laplacian = Laplacian(steps) if low is None and is_chain(steps) else None
-        self.by_row = Tangents(steps, frozenset({0}), low)
-        self.shared = Tangents(steps, frozenset(affine), low)
-        # Below the first activations, all rows have the same tangents.
-        self.affine = sorted(affine & activation_inputs(steps) - {0})
-        self.entries = affine & {source for i in self.shared.carried for source in steps[i].sources}
-        activations = [i for i, step in enumerate(steps) if step.kind == "activation"]
-        self.first = [i for i in activations if steps[i].sources[0] in affine]
-        self.deep = [i for i in activations if i not in self.first]
-
-
-_plan = lru_cache(maxsize=64)(_Plan)
+    outer = _row_weights.get()
+    if outer is None or (isinstance(outer, Tensor) and outer.shape != weights.shape):
+        return _setting(_row_weights, None)
+    return _setting(_row_weights, weights.detach() * outer)
 
 
 class LayerwiseExpansion(Expansion):
-    """The expansion of a network at rows x of shape (B, d). Nothing is computed until it is asked for."""
+    """The expansion from a recorded forward pass. It raises ``NotCovered`` if the record is not complete."""
 
-    def __init__(self, network: Network, x: Tensor) -> None:
-        self._steps, self._backend = tuple(network.steps), _backend.get()
+    def __init__(self, forward: ForwardPass) -> None:
+        tape, x = forward.recorder, forward.x
+        assert tape is not None
+        last = tape.index(forward.output)
+        if forward.field:
+            # The second derivative of x·s(x), counted at that product alone, is 2 vᵀ(∇s)v.
+            steps = (*tape.steps[: last + 1], tape.steps[0]._replace(operation=Product(False), sources=(0, last)))
+        else:
+            steps = tuple(tape.steps[: last + 1])
+        self._plan = plan = plan_for(steps, forward.field, x.device)
+        self._backend, self._connected = _backend.get(), forward.connected
         self._dtype = torch.promote_types(x.dtype, torch.float32)
-        low = None if x.dtype == self._dtype else x.dtype
-        if x.dtype != torch.float64 and torch.is_autocast_enabled(x.device.type):
-            low = torch.get_autocast_dtype(x.device.type)
-        self._plan = _plan(self._steps, low)
-        self._x = self._prepared(x)
-        self._weights = [self._prepared(weight) for weight in network.weights]
-        self._biases = [self._prepared(bias) for bias in network.biases]
+        self._working = torch.float64 if torch.float64 in tape.dtypes else torch.float32
+        # Only the real backward pass knows the scale that keeps float16 from overflowing.
+        self._early = torch.float16 not in tape.dtypes
+        self._held = {i: tape.held[i] if i <= last else () for i in plan.active}
+        self._factors: dict[tuple[int, Operation, bool], Factors] = {}
+        if forward.field:
+            gradient, adjoints = -forward.output, [x.new_full((), -0.5)]
+        else:
+            gradient, *adjoints = forward.gradients([tape.edges[i] for i in plan.curved], forward.connected)
+        self._adjoints = dict(zip(plan.curved, adjoints, strict=True))
+        self.gradient = gradient if self._connected else gradient.detach()
 
-    @cached_property
-    def _swept(self) -> Slots:
-        with _no_autocast(self._x):
-            return self._plan.sweep([self._x, *self._weights, *self._biases], self._backend)
+    @property
+    def directions(self) -> int:
+        """How many directions an exact trace carries through the network for each row."""
+        plan = self._plan
+        widths = [math.prod(plan.steps[i].shape[1:]) for i in plan.tangents(True, True).entries]
+        return min(plan.colours[1], sum(widths))
 
-    @cached_property
-    def gradient(self) -> Tensor:  # type: ignore[override]
-        return self._swept[0]
+    def _prepared(self, value: Any) -> Any:
+        if not isinstance(value, Tensor) or value.dtype == self._working or not value.is_floating_point():
+            return value
+        return value.to(self._working)
 
-    @cached_property
-    def _factors(self) -> Slots:
-        slopes = self._swept[1 : len(self._steps) + 1]
-        return [slope if weight is None else weight for weight, slope in zip(self._weights, slopes, strict=True)]
+    def _kept(self, tensor: Tensor) -> Tensor:
+        return ordinary(tensor if self._connected else tensor.detach())
 
-    @cached_property
-    def _curvatures(self) -> Slots:
-        return self._swept[len(self._steps) + 1 :]
+    def _factors_of(self, i: int, operation: Operation, with_terms: bool = True) -> Factors:
+        if (i, operation, with_terms) not in self._factors:
+            with recording():
+                held = [self._prepared(self._kept(v)) if isinstance(v, Tensor) else v for v in self._held[i]]
+                adjoint = self._prepared(self._adjoints.get(i)) if with_terms else None
+                self._factors[i, operation, with_terms] = operation.factors(held, adjoint)
+        return self._factors[i, operation, with_terms]
 
-    def _prepared(self, tensor: Tensor | None) -> Any:
-        if tensor is None:
-            return None
-        tensor = ordinary(tensor)
-        return tensor if tensor.dtype == self._dtype else tensor.to(self._dtype)
-
-    def trace(self, basis: Tensor | None = None) -> Tensor:
-        plan, steps, n = self._plan, self._steps, len(self._steps)
-        if basis is None and (trace := self._trace_with_gradient()) is not None:
-            return trace
-        with _no_autocast(self._x):
-            tangents = self._affine_tangents(self._prepared(basis))
-            terms = [self._curvatures[i] @ tangents[steps[i].sources[0]].square().sum(0) for i in plan.first]
-            if plan.deep:
-                entries = [tangents[i][:, None] if i in plan.entries else None for i in range(n)]
-                factors = [self._factors[i] if i in plan.shared.carried else None for i in range(n)]
-                curvatures = [self._curvatures[i] if i in plan.deep else None for i in range(n)]
-                terms += plan.shared([*entries, *factors, *curvatures, self._guess()], self._backend)
-        return sum(terms[1:], terms[0]) if terms else self._zeros(len(self.gradient))
-
-    def _trace_with_gradient(self) -> Tensor | None:
-        """The trace by a forward Laplacian, if that is faster. It is only when the gradient is still to come."""
-        laplacian, inputs = self._plan.laplacian, [self._x, *self._weights[1::2], *self._biases[1::2]]
-        fresh = not {"gradient", "_swept"} & vars(self).keys()
-        if not (laplacian and fresh and self._backend is None and torch.is_grad_enabled() and laplacian.suits(inputs)):
-            return None
-        with _no_autocast(self._x):
-            self.gradient, trace = laplacian(inputs, None)
-        return trace
+    def _run(self, tangents: Tangents, entries: list[Tensor], guess: Tensor | None, done: list[int]) -> Tensor:
+        factors = [self._factors_of(i, operation, i not in done) for i, operation in tangents.operations.items()]
+        return tangents(entries, factors, guess, self._backend)
 
     def _guess(self) -> Tensor | None:
-        weights, rows = _row_weights.get(), len(self.gradient)
+        weights, rows = _row_weights.get() if self._early else None, len(self.gradient)
         if isinstance(weights, Tensor):
-            return weights.to(self._dtype) if weights.shape == (rows,) else None
-        return None if weights is None else self.gradient.new_ones(rows)
+            return self._prepared(ordinary(weights)) if weights.shape == (rows,) else None
+        return None if weights is None else self.gradient.new_ones(rows, dtype=self._working)
 
-    def _affine_tangents(self, basis: Tensor | None) -> list[Any]:
-        """The (K, width) tangents that all rows share."""
-        tangents: list[Any] = [basis] + [None] * (len(self._steps) - 1)
-        if basis is None and any(0 in step.sources and step.kind != "linear" for step in self._steps):
-            tangents[0] = torch.eye(self.gradient.shape[1], dtype=self._dtype, device=self.gradient.device)
-        for i in self._plan.affine:
-            step = self._steps[i]
-            if step.kind == "sum":
-                tangents[i] = combine(tangents, step.sources, step.factors)
-            elif basis is None and step.sources == (0,):
-                tangents[i] = self._factors[i].T.contiguous()
-            else:
-                tangents[i] = tangents[step.sources[0]] @ self._factors[i].T
-        return tangents
+    def trace(self, basis: Tensor | None = None) -> Tensor:
+        count, dim = self._plan.colours[1], self.gradient.shape[1]
+        if basis is None and count == dim:
+            return self._along(None, summed=True)[0]
+        if basis is None:
+            return self._along(self._coloured(self.gradient.new_ones(dim)), summed=True)[0]
+        basis = self._prepared(ordinary(basis))
+        if count < len(basis) and not basis.requires_grad and ((basis != 0).sum(1) <= 1).all():
+            # Multiples of the axes, which may share directions as the axes do.
+            basis = self._coloured(basis.norm(dim=0))
+        return self._along(basis, summed=True)[0]
+
+    def _coloured(self, lengths: Tensor) -> Tensor:
+        """One direction for each colour, with entries of these (d,) lengths."""
+        colours, count = self._plan.colours
+        return (colours == torch.arange(count, device=colours.device)[:, None]) * self._prepared(lengths)
+
+    def diagonal(self) -> Tensor:
+        count, (rows, dim) = self._plan.colours[1], self.gradient.shape
+        if count == dim:
+            return self._along(None, summed=False).T
+        # Within one colour ∇²E is diagonal, and ∇²E v is half the gradient of vᵀ∇²E v.
+        total, graph = torch.zeros_like(self.gradient, dtype=self._working), self._connected and torch.is_grad_enabled()
+        for chunk in self._coloured(self.gradient.new_ones(dim)).split(chunk_size(self.gradient)):
+            with recording():
+                v = chunk[:, None].repeat(1, rows, 1).requires_grad_()
+                form = self.form(v)
+                (slope,) = pull_back(form, [v], torch.full_like(form, 0.5), graph)
+            total = total + (slope * chunk[:, None]).sum(0)
+        return total.to(self._dtype)
+
+    def _along(self, basis: Tensor | None, summed: bool) -> Tensor:
+        """vᵀ∇²E v for the rows v of a (K, d) basis, or for the axes: (K, B), or (1, B) if summed."""
+        plan, (rows, dim) = self._plan, self.gradient.shape
+        count = dim if basis is None else len(basis)
+        if not plan.curved or not count:
+            return self.gradient.new_zeros(1 if summed else count, rows, dtype=self._dtype)
+        size, tangents, results = plan.directions_at_once(plan.needs_axes), plan.tangents(True, summed), []
+        with no_autocast(self.gradient):
+            for start in range(0, count, size):
+                shared, terms = self._shared_tangents(basis, start, min(count, start + size)), []
+                for i in plan.first:
+                    squares = shared[plan.steps[i].sources[0]].square().flatten(1)
+                    curvature = self._factors_of(i, plan.steps[i].operation)[1].reshape(rows, -1)
+                    terms.append((squares.sum(0, keepdim=True) if summed else squares) @ curvature.T)
+                if tangents.order:
+                    terms.append(self._run(tangents, [shared[i] for i in tangents.entries], self._guess(), plan.first))
+                results.append(sum(terms[1:], terms[0]))
+        return tangents.joined(results).to(self._dtype)
+
+    def _shared_tangents(self, basis: Tensor | None, start: int, stop: int) -> dict[int, Tensor]:
+        """The (K, 1, ...) tangents that all rows share."""
+        plan, shared = self._plan, {}
+        if basis is not None:
+            shared[0] = basis[start:stop, None]
+        elif plan.needs_axes:
+            shared[0] = self.gradient.new_zeros(stop - start, 1, self.gradient.shape[1], dtype=self._working)
+            shared[0][:, 0].diagonal(start).fill_(1)
+        for i in plan.shared:
+            operation, sources, _ = plan.steps[i]
+            factors = self._factors_of(i, operation)
+            if basis is None and i in plan.dense:
+                shared[i] = factors[0].T[start:stop, None].contiguous()
+            elif sources[0] in shared:
+                shared[i] = operation.carry(factors, *(shared[source] for source in sources))[0]
+        return shared
 
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
         if v is not None:
@@ -167,27 +190,8 @@ class LayerwiseExpansion(Expansion):
             u, v = u / size_u, v / size_v
             plus, minus = self.form(torch.cat([u + v, u - v])).chunk(2)
             return (plus - minus) * (size_u * size_v / 4)[..., 0]
-        count, rows = len(u), len(self.gradient)
-        if not self._plan.first:
-            return self._zeros(count * rows).view(count, rows)
-        carried = self._plan.by_row.carried
-        factors: list[Any] = [factor if i in carried else None for i, factor in enumerate(self._factors)]
-        curvatures = self._curvatures
-        if count > 1:
-            # Each direction becomes a row of its own.
-            for i in carried:
-                if self._steps[i].kind == "activation":
-                    factors[i] = factors[i].repeat(count, 1)
-            curvatures = [None if c is None else c.repeat(count, 1) for c in curvatures]
-        entries = [self._prepared(u).expand(count, rows, -1).reshape(1, count * rows, -1)]
-        entries += [None] * (len(self._steps) - 1)
-        with _no_autocast(u):
-            return self._plan.by_row([*entries, *factors, *curvatures, None], self._backend)[0].view(count, rows)
-
-    def _zeros(self, size: int) -> Tensor:
-        return self.gradient.new_zeros(size)
-
-
-def _no_autocast(like: Tensor) -> AbstractContextManager[Any]:
-    device = like.device.type
-    return torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext()
+        if not self._plan.curved:
+            return self.gradient.new_zeros(len(u), len(self.gradient), dtype=self._dtype)
+        with no_autocast(u):
+            entry = self._prepared(ordinary(u))
+            return self._run(self._plan.tangents(False, False), [entry], None, []).to(self._dtype)

@@ -1,173 +1,204 @@
-"""Reading a network off a module's own ``forward``, by watching it run.
+"""Watching an energy's forward pass, which runs for real and once a call.
 
-The forward pass runs for real, once a call, so branches, attributes and side effects are all as usual.
-Anything done to a value that depends on x, other than the operations below, ends the recording, and
-autograd carries on from the same forward pass.
+Operations with a rule are noted as steps. If the result rests on any other, autograd carries on from the same pass.
 """
 
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache
+from types import BuiltinFunctionType, FunctionType, MethodDescriptorType, MethodWrapperType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
+from torch.overrides import TorchFunctionMode, redispatch_function
 
-from scorematch.derivatives.activations import TABLE, is_smooth
-from scorematch.derivatives.graphs import depends_on
-from scorematch.derivatives.layerwise.modules import kind_of, require_ordinary, require_unaltered
-from scorematch.derivatives.layerwise.network import Network, NotCovered, Step
+from scorematch.derivatives import private
+from scorematch.derivatives.expansion import NotCovered
+from scorematch.derivatives.layerwise.operations import Operation, Step
 
-_OWNERS = (torch, Tensor, functional)
-_RESHAPES = ("view", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous", "clone")
-_ARITHMETIC = ("add", "sub", "mul", "div", "neg", "pow")
-_NAMES: dict[Any, str] = {
-    getattr(owner, spelling): name
-    for name in (*TABLE, *_RESHAPES, *_ARITHMETIC, "linear", "dropout", "sum", "mean", "__getitem__")
-    for spelling in (name, f"{name}_", name.replace("_s", "s"))
-    for owner in _OWNERS
-    if hasattr(owner, spelling)
-} | {Tensor.__pow__: "pow"}
 _QUERIES = {Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__} | {
-    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device")
+    getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_nested", "requires_grad")
 }
+_PLAIN = (Tensor, nn.Parameter)
+_UNSEEN = "part of it runs out of sight, in a custom autograd Function, TorchScript or a write through a view"
 
 
-def require_recordable(module: nn.Module) -> None:
-    """Rule out, before it runs, a module that is plainly no MLP."""
-    modules = list(module.modules())
-    for child in modules:
-        leaf = next(child.children(), None) is None and not isinstance(child, nn.ModuleList | nn.ModuleDict)
-        if leaf and kind_of(child) is None and type(child).__module__.startswith("torch.nn.modules."):
-            raise NotCovered(f"{type(child).__name__} has no layer-by-layer rule")
-    if not any(isinstance(child, nn.Linear) for child in modules):
-        raise NotCovered(f"{type(module).__name__} has no closed form and no Linear layers")
-    require_unaltered(modules)
+class Rule(NamedTuple):
+    apply: Callable[..., Any]
+    """``apply(recorder, function, *args, **kwargs)`` computes the result, and records how."""
+    always: bool = False
+    """Whether it also replaces calls that are not followed, as PyTorch's own derivatives are wrong or missing."""
+
+
+class _Followed(NamedTuple):
+    index: int
+    tensor: Tensor
+    """Holding it keeps its id unique."""
+    node: Any
+    """Its node in the autograd graph, which changes when it is written to."""
 
 
 class Recorder(TorchFunctionMode):
-    """Follows the values computed from ``x``, which must require grad and not be a leaf."""
+    """Follows the values computed from x of shape (B, d), which must require grad. Without x it follows nothing.
 
-    def __init__(self, x: Tensor) -> None:
+    ``rules`` finds the rule of a function or of its name. ``order`` is the highest derivative that is expected.
+    """
+
+    def __init__(self, rules: Callable[[Any], Rule | None], x: Tensor | None = None, order: int = 3) -> None:
         super().__init__()
-        self._network, self._origin, self._rows = Network(), x.grad_fn, len(x)
-        # Holding each tensor keeps its id unique. Its version shows a write through another view.
-        self._seen = {id(x): (0, x, x._version)}
-        self._constants: list[tuple[Tensor, int]] = []
+        self.rules, self.order = rules, order
+        self.steps: list[Step] = []
+        self.held: list[tuple[Any, ...]] = []
+        self.edges: dict[int, Any] = {}
+        self.dtypes: set[torch.dtype] = set()
+        self._followed: dict[int, _Followed] = {}
+        self._causes: dict[Any, str] = {}
+        self._constant_nodes: set[Any] = {None}
         self._refusal: str | None = None
+        self._saving = private.saving_hooks()
+        if x is not None:
+            self._origin = get_gradient_edge(x).node
+            self._note(Step(Operation(), (), tuple(x.shape)), (), x)
 
-    def network(self, output: Tensor) -> Network:
-        """The network that computed ``output``."""
-        if self._refusal is not None:
-            raise NotCovered(self._refusal)
-        if any(not tensor.is_inference() and tensor._version != version for tensor, version in self._constants):
-            raise NotCovered("its forward changes a weight after using it")
-        return self._network.up_to(self._index(output))
+    def follows(self, value: Any) -> bool:
+        return id(value) in self._followed
+
+    def record(self, operation: Operation, inputs: list[Any], output: Tensor, *held: Any) -> Tensor:
+        """Note that the operation made ``output`` from those of the inputs that depend on x."""
+        sources = tuple(self._followed[id(value)].index for value in inputs if id(value) in self._followed)
+        if sources:
+            if not output.is_floating_point() or not output.numel():
+                raise NotCovered("makes a tensor that is empty or not real")
+            if operation.curved:
+                self.edges[len(self.steps)] = get_gradient_edge(output)
+            self._note(Step(operation, sources, tuple(output.shape)), held, output)
+        return output
+
+    def alias(self, source: Tensor, output: Tensor) -> Tensor:
+        """Note that ``output`` has the tangents of ``source``."""
+        if (followed := self._followed.get(id(source))) is not None:
+            self.dtypes.add(output.dtype)
+            self._followed[id(output)] = _Followed(followed.index, output, output.grad_fn)
+        return output
+
+    def index(self, output: Tensor) -> int:
+        """The step that computed a value."""
+        self._require_known([output])
+        if self._refusal is None and self.follows(output):
+            return self._followed[id(output)].index
+        raise NotCovered(self._refusal or "its result does not depend on x")
+
+    def refuse(self, reason: str) -> None:
+        self._refusal = self._refusal or reason
+        self._followed = {}
+
+    def _note(self, step: Step, held: tuple[Any, ...], output: Tensor) -> None:
+        self._followed[id(output)] = _Followed(len(self.steps), output, output.grad_fn)
+        self.steps.append(step)
+        self.held.append(held)
+        self.dtypes.add(output.dtype)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self._refusal is not None or func in _QUERIES:
+        if func in _QUERIES:
             return func(*args, **kwargs)
-        if not any(id(leaf) in self._seen for leaf in tree_leaves((args, kwargs))):
+        self._save_as_at_the_start()
+        if not torch.is_grad_enabled():
             return func(*args, **kwargs)
-        try:
-            # Before the call, which may work in place.
-            index = self._record(func, args, kwargs)
-        except NotCovered as refusal:
-            self._refusal = str(refusal)
+        name, in_place = _name(func)
+        rule = self.rules(func) or self.rules(name)
+        if rule is None and _is_wrapper(func):
+            with self:
+                return redispatch_function(func, types, args, kwargs)
+        tensors = _tensors(args, kwargs)
+        if any(id(tensor) in self._followed for tensor in tensors):
+            self._require_known(tensors)
+        followed = any(id(tensor) in self._followed for tensor in tensors)
+        if not followed and not (rule is not None and rule.always):
             return func(*args, **kwargs)
+        cause = "which has no rule"
+        if rule is not None and all(type(tensor) in _PLAIN and tensor.layout == torch.strided for tensor in tensors):
+            try:
+                if in_place or kwargs.get("inplace"):
+                    return self._apply_in_place(rule, getattr(Tensor, name, func), args, kwargs)
+                return rule.apply(self, func, *args, **kwargs)
+            except (NotCovered, TypeError, ValueError, IndexError, RuntimeError):
+                # If the call itself is at fault, PyTorch says why.
+                cause = "in a way that has no rule"
         result = func(*args, **kwargs)
-        reshaped = _NAMES[func] in (*_RESHAPES, "__getitem__")
-        if result.shape[:1] != (self._rows,) or (reshaped and not _same_values(result, args[0])):
-            self._refusal = f"its forward calls {_NAMES[func]} in a way that does not keep the rows whole"
-        self._seen[id(result)] = (index, result, result._version)
+        if followed:
+            reason = f"it calls {name or getattr(func, '__name__', func)}, {cause}"
+            if func is Tensor.register_hook:
+                self.refuse(reason)
+            for tensor in _tensors((result, args[0]) if in_place or result is None else (result,), {}):
+                self._causes.setdefault(tensor.grad_fn, reason)
         return result
 
-    def _index(self, value: Any) -> int:
-        if id(value) not in self._seen:
-            raise NotCovered("its forward combines x with a tensor that is not a Linear layer's weight")
-        index, tensor, version = self._seen[id(value)]
-        if tensor._version != version:
-            raise NotCovered("its forward writes to a tensor through a view")
-        return index
+    def _apply_in_place(self, rule: Rule, func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor:
+        target, options = args[0], {key: value for key, value in kwargs.items() if key != "inplace"}
+        before = self.alias(target, target.clone())
+        result = rule.apply(self, func, *(before if arg is target else arg for arg in args), **options)
+        if result.shape != target.shape:
+            raise NotCovered("cannot broadcast in place")
+        return self.alias(result, target.copy_(result))
 
-    def _record(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> int:
-        name, append = _NAMES.get(func), self._network.append
-        if not torch.is_grad_enabled():
-            raise NotCovered("its forward uses no_grad or a custom autograd Function")
-        if name is not None and args and "out" not in kwargs:
-            source, rest = self._index(args[0]), args[1:]
-            if name in _RESHAPES or (name == "__getitem__" and _is_simple(rest[0])):
-                return source
-            if func is functional.dropout and not (kwargs["training"] and kwargs["p"] > 0):
-                return source
-            if name == "linear" and args[0].ndim == 2 and not kwargs and rest[0].ndim == 2:
-                weight, bias = (*rest, None)[:2]
-                if bias is None or bias.ndim == 1:
-                    return append(Step("linear", (source,)), self._constant(weight), self._constant(bias))
-            if name in TABLE and len(rest) <= len(TABLE[name].options):
-                options = dict(zip(TABLE[name].options, rest, strict=False)) | kwargs
-                options.pop("inplace", None)
-                if is_smooth(name, options) and not any(isinstance(v, Tensor) for v in options.values()):
-                    return append(Step("activation", (source,), name, tuple(options.items())))
-            if name in ("sum", "mean") and args[0].ndim == 2 and _over_features(rest, kwargs):
-                width = args[0].shape[1]
-                weight = args[0].new_full((1, width), 1 if name == "sum" else 1 / width)
-                return append(Step("linear", (source,)), weight)
-            if name in _ARITHMETIC and not kwargs and (step := self._arithmetic(name, args)) is not None:
-                return append(step)
-        called = getattr(func, "__name__", "")
-        called = getattr(func.__self__, "__name__", called) if called == "__get__" else called
-        raise NotCovered(f"its forward calls {called} in a way that has no layer-by-layer rule")
+    def _require_known(self, tensors: list[Tensor]) -> None:
+        """Stop following if one of the tensors depends on x in a way that was not recorded."""
+        for tensor in tensors:
+            followed, node = self._followed.get(id(tensor)), tensor.grad_fn
+            if (followed is not None and followed.node is node) or node in self._constant_nodes:
+                continue
+            found, seen = [node], {node}
+            for each in found:
+                fresh = {child for child, _ in each.next_functions} - seen - self._constant_nodes
+                found += fresh
+                seen |= fresh
+            if self._followed and self._origin in seen:
+                self.refuse(next((self._causes[each] for each in reversed(found) if each in self._causes), _UNSEEN))
+            self._constant_nodes |= seen
 
-    def _arithmetic(self, name: str, args: tuple[Any, ...]) -> Step | None:
-        left = self._index(args[0])
-        if name == "neg":
-            return Step("sum", (left,), factors=(-1.0,))
-        if len(args) != 2:
-            return None
-        sign = -1.0 if name == "sub" else 1.0
-        if isinstance(number := args[1], int | float):
-            if name == "pow":
-                return Step("activation", (left,), "square") if number == 2 else None
-            if name in ("add", "sub"):
-                return Step("sum", (left,), factors=(1.0,), offset=sign * number)
-            return Step("sum", (left,), factors=(number if name == "mul" else 1 / number,)) if number else None
-        right = self._index(args[1])
-        if args[0].shape != args[1].shape:
-            return None
-        if name in ("add", "sub"):
-            return Step("sum", (left, right), factors=(1.0, sign))
-        if name == "mul":
-            if left == right:
-                return Step("activation", (left,), "square")
-            for value, gate in ((left, right), (right, left)):
-                if self._network.steps[gate] == Step("activation", (value,), "sigmoid"):
-                    return Step("activation", (value,), "silu")
-        return None
-
-    def _constant(self, tensor: Tensor | None) -> Tensor | None:
-        if tensor is None:
-            return None
-        require_ordinary([tensor])
-        # The graph also shows what was computed out of sight, in TorchScript say.
-        if depends_on(tensor.grad_fn, self._origin):
-            raise NotCovered("its forward computes a weight from x")
-        if not tensor.is_inference():
-            self._constants.append((tensor, tensor._version))
-        return tensor
+    def _save_as_at_the_start(self) -> None:
+        """Undo a checkpoint inside the energy, which would run its part again with other operations."""
+        if (hooks := private.saving_hooks()) is not None and hooks != self._saving:
+            # They form a stack, and the checkpoint's own exit removes these.
+            _AS_USUAL.__exit__()
+            _AS_USUAL.__enter__()
 
 
-def _same_values(result: Tensor, source: Tensor) -> bool:
-    return result.numel() == source.numel() and result.dtype == source.dtype
+_AS_USUAL = saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
-def _is_simple(index: Any) -> bool:
-    """Whether indexing leaves the order of the values alone."""
-    parts = index if isinstance(index, tuple) else (index,)
-    return all(part is None or part is Ellipsis or isinstance(part, int | slice) for part in parts)
+def _tensors(args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    found = []
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += [item for item in value if isinstance(item, Tensor)]
+    return found
 
 
-def _over_features(rest: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-    dim = rest[0] if rest else kwargs.get("dim")
-    return isinstance(dim, int) and dim in (1, -1) and kwargs.keys() <= {"dim", "keepdim"}
+def _is_wrapper(func: Any) -> bool:
+    """Whether it is one of PyTorch's Python functions, whose own calls can be watched instead."""
+    return isinstance(func, FunctionType) and func.__module__ in ("torch.nn.functional", "torch.functional")
+
+
+# These share a name with the function that they call, but not its arguments.
+_WRAPPERS = {"batch_norm", "instance_norm", "group_norm", "softmax", "log_softmax", "dropout", "einsum", "unfold"}
+
+
+@lru_cache(maxsize=4096)
+def _name(func: Any) -> tuple[str, bool]:
+    """The name of a function of PyTorch's, or "" for any other, and whether it works in place."""
+    name, module = getattr(func, "__name__", ""), getattr(func, "__module__", None) or ""
+    if isinstance(func, MethodWrapperType):
+        return getattr(func.__self__, "__name__", ""), False
+    if module.endswith("ops.aten"):
+        name = name.partition(".")[0]
+    elif not isinstance(func, BuiltinFunctionType | MethodDescriptorType | FunctionType | type(Tensor.__getitem__)):
+        return "", False
+    if (module and module.partition(".")[0] != "torch") or (_is_wrapper(func) and name in _WRAPPERS):
+        return "", False
+    in_place = name.endswith("_") and not name.endswith("__")
+    return name[:-1] if in_place else name, in_place

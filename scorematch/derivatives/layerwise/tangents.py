@@ -1,13 +1,19 @@
-"""Second derivatives along directions, from one forward pass of their tangents."""
+"""Second derivatives along directions, from one forward pass of their tangents in cache-sized blocks."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from functools import cache
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from scorematch.derivatives.layerwise.manual import Computation, Slots, accumulate, combine
-from scorematch.derivatives.layerwise.network import Step, activation_inputs
+from scorematch.derivatives import private
+from scorematch.derivatives.layerwise.operations import Factors, Step
+from scorematch.derivatives.layerwise.reach import Rows
+from scorematch.derivatives.modes import no_autocast
 
 BLOCK_FLOATS = 2**18
 """The size of one block of tangents, chosen so that a few stay in the processor's cache."""
@@ -16,168 +22,187 @@ KEPT_FLOATS = 2**25
 """Beyond this many, tangents are computed again in the backward pass and not kept for it."""
 
 
-class Tangents(Computation):
-    """(*entries, *factors, *curvatures, guess) -> Σ_k Σ_l ⟨c_l, (J_l v_k)²⟩, with one slot a step a group.
+class Tangents:
+    """Carries tangents from the ``entries`` through the steps in ``order``, and adds up each row's terms.
 
-    Entries are the tangents to start from: (K, B, width), or (K, 1, width) if all rows share them.
-    Tangents are carried through the ``carried`` steps, whose factor is a weight or a slope.
-    The sum is over the activations that are given a curvature.
-
-    ``guess``, if not None, is the (B,) cotangent that is expected, up to a factor. Each block is then
-    back-propagated at once, while it is in cache, and none is kept. A wrong guess costs only time.
+    The result is (K, B), or (1, B) if it is ``summed`` over the directions. Only ``onward`` steps pass a tangent on.
     """
 
-    def __init__(self, steps: tuple[Step, ...], known: frozenset[int], low: torch.dtype | None) -> None:
-        super().__init__(low)
-        self.steps = steps
-        self.carried = tuple(sorted(activation_inputs(steps) - known))
-        self.linear = tuple(i for i in self.carried if steps[i].kind == "linear")
+    def __init__(
+        self, steps: Sequence[Step], order: Sequence[int], onward: Collection[int], rows: Mapping[int, Rows], summed: bool
+    ) -> None:
+        self.steps, self.order, self.rows, self.summed = steps, order, rows, summed
+        self.operations = {i: steps[i].operation.suited(summed, i in onward) for i in order}
+        self.entries = sorted({source for i in order for source in steps[i].sources} - set(order))
+        last_use = {source: i for i in order for source in steps[i].sources}
+        self._spent = {i: [source for source, last in last_use.items() if last == i] for i in order}
+        sizes = [math.prod(steps[i].shape) for i in order]
+        self._widest, self._floats = max(sizes, default=1), sum(sizes)
+        self._compiled: dict[str, Any] = {}
 
-    def _groups(self, inputs: Slots) -> tuple[Slots, Slots, Slots]:
-        n = len(self.steps)
-        return inputs[:n], inputs[n : 2 * n], inputs[2 * n : 3 * n]
+    def __call__(
+        self, entries: Sequence[Tensor], factors: Sequence[Factors], guess: Tensor | None, backend: str | None
+    ) -> Tensor:
+        """``guess`` is the (B,) cotangent that is expected, up to a factor.
 
-    def _carry(self, tangents: list[Any], factors: Slots) -> list[Any]:
-        """Fill in the tangents that are missing."""
-        for i in self.carried:
-            step = self.steps[i]
-            if step.kind == "sum":
-                tangents[i] = combine(tangents, step.sources, step.factors)
-            elif step.kind == "activation":
-                tangents[i] = tangents[step.sources[0]] * factors[i]
-            elif tangents[i] is None:
-                tangents[i] = self.product(tangents[step.sources[0]], factors[i].T)
-        return tangents
-
-    def plain(self, *inputs: Any) -> Slots:
-        entries, factors, curvatures = self._groups(inputs)
-        tangents = self._carry(list(entries), factors)
-        terms = [
-            (tangents[step.sources[0]].square().sum(0) * curvature).sum(-1)
-            for step, curvature in zip(self.steps, curvatures, strict=True)
-            if curvature is not None
-        ]
-        return [torch.stack(terms).sum(0)]
-
-    def compilable(self, *inputs: Any) -> Slots:
-        n = len(self.steps)
-        rotation = _rotation(inputs[:n])
-        return self.plain(*_rotated(inputs[:n], None if rotation is None else rotation.T), *inputs[n:])
-
-    def _blocks(self, entries: Slots, curvatures: Slots) -> Iterator[list[Any]]:
-        """The entries, split along the directions. Each block is emptied before the next is made."""
-        size = max(1, BLOCK_FLOATS // max(c.numel() for c in curvatures if c is not None))
-        count = _directions(entries)
-        for k in range(0, count, size):
-            block = [entry if entry is None or size >= count else entry[k : k + size] for entry in entries]
-            yield block
-            block.clear()
-
-    def forward(self, inputs: Slots, keep: bool) -> tuple[Slots, Slots]:
-        entries, factors, curvatures = self._groups(inputs)
-        rotation = _rotation(entries)
-        entries = _rotated(entries, None if rotation is None else rotation.T)
-        bent = [i for i, curvature in enumerate(curvatures) if curvature is not None]
-        guess, floats = inputs[-1], _directions(entries) * sum(curvatures[i].numel() for i in bent)
-        squares: list[Any] = [None] * len(self.steps)
-        products: list[Tensor] = []
-        early: Slots = []
-
-        def blocks() -> Iterator[list[Any]]:
-            for tangents in self._blocks(entries, curvatures):
-                self._carry(tangents, factors)
-                for i in bent:
-                    source = self.steps[i].sources[0]
-                    squares[i] = _add_products(squares[i], tangents[source], tangents[source])
-                yield tangents
-
-        if keep and guess is not None and floats > 2 * BLOCK_FLOATS:
-            needed = [tensor is not None and tensor.requires_grad for tensor in inputs]
-            early = self._pull_blocks(blocks(), inputs, guess, needed)
-        else:
-            guess = None
-            for tangents in blocks():
-                if keep and floats <= KEPT_FLOATS:
-                    products += [tangents[i] for i in self.linear]
-
-        total = None
-        for i in bent:
-            squares[i] = _sum_directions(squares[i])
-            term = (squares[i] * curvatures[i]).sum(-1)
-            total = term if total is None else total.add_(term)
-        return [total], [rotation, guess, *entries, *squares, *early, *products] if keep else []
-
-    def backward(self, inputs: Slots, kept: Slots, cotangents: Slots, needed: Sequence[bool]) -> Slots:
-        n, weights = len(self.steps), cotangents[0]
-        _, factors, curvatures = self._groups(inputs)
-        rotation, guess, entries, squares = kept[0], kept[1], kept[2 : n + 2], kept[n + 2 : 2 * n + 2]
-        rest = kept[2 * n + 2 :]
-        products = iter(rest if guess is None else ())
-
-        def blocks() -> Iterator[list[Any]]:
-            for tangents in self._blocks(entries, curvatures):
-                for i in self.linear:
-                    tangents[i] = next(products, None)
-                yield self._carry(tangents, factors)
-
-        if guess is not None and (ratio := _ratio(weights, guess)) is not None:
-            found = [None if gradient is None else gradient * ratio for gradient in rest]
-        else:
-            found = self._pull_blocks(blocks(), inputs, weights, needed)
-        d_curvatures = [None if square is None else square * weights[:, None] for square in squares]
-        return [*_rotated(found[:n], rotation), *found[n:], *d_curvatures, None]
-
-    def _pull_blocks(
-        self, blocks: Iterator[list[Any]], inputs: Slots, weights: Tensor, needed: Sequence[bool]
-    ) -> list[Any]:
-        """The gradients of Σ weights · result in the entries and the factors."""
-        n = len(self.steps)
-        _, factors, curvatures = self._groups(inputs)
-        twice = 2 * weights[:, None]
-        pulls = [None if curvature is None else curvature * twice for curvature in curvatures]
-        d_factors: list[Any] = [None] * n
-        d_entries: dict[int, list[Tensor]] = {i: [] for i in range(n) if needed[i]}
-        for tangents in blocks:
-            d_tangents = self._pull_block(tangents, factors, pulls, d_factors, needed)
-            for i, parts in d_entries.items():
-                parts.append(d_tangents[i].sum_to_size(tangents[i].shape))
-            del d_tangents
-        for i in self.carried:
-            if self.steps[i].kind == "activation":
-                d_factors[i] = _sum_directions(d_factors[i])
-        return [*(torch.cat(d_entries[i]) if needed[i] else None for i in range(n)), *d_factors]
-
-    def _pull_block(
-        self, tangents: list[Any], factors: Slots, pulls: Slots, d_factors: list[Any], needed: Sequence[bool]
-    ) -> list[Any]:
-        """Add one block's share to ``d_factors``, and return the gradients of its entries.
-
-        A pull is the gradient of the result in an activation's incoming tangent, over that tangent.
+        With one, each block is back-propagated at once, while it is in cache. A wrong guess costs only time.
         """
-        n = len(self.steps)
-        d_tangents: list[Any] = [None] * n
-        for i in range(n - 1, 0, -1):
-            step, source, d = self.steps[i], self.steps[i].sources[0], None
-            if i in self.carried:
+        _retain_freed_memory()
+        inputs = [*entries, *(factor for each in factors for factor in each)]
+        layout = _Layout(self, [len(each) for each in factors])
+        if not (torch.is_grad_enabled() and any(_needs_gradient(value) for value in inputs)):
+            return self.in_blocks(_rotated(entries, self.rotation(entries)), factors)
+        count, rotates = len(entries[0]), self._rotates(entries)
+        if backend is not None and not rotates:
+            if backend not in self._compiled:
+                self._compiled[backend] = torch.compile(self.block, backend=backend)
+            return self._compiled[backend](entries, factors)
+        if not self.summed or count * self._widest <= 2 * BLOCK_FLOATS:
+            guess = None
+        if guess is None and not rotates and count * self._floats <= KEPT_FLOATS:
+            return self.in_blocks(entries, factors)
+        return _BlockByBlock.apply(layout, guess, *inputs)
+
+    def block(self, entries: Sequence[Tensor], factors: Sequence[Factors]) -> Tensor:
+        tangents, terms = dict(zip(self.entries, entries, strict=True)), []
+        for i, own in zip(self.order, factors, strict=True):
+            operation, sources = self.operations[i], self.steps[i].sources
+            inputs = [tangents[source] for source in sources]
+            if not operation.broadcasts:
+                inputs = [_whole(t, self.steps[source]) for t, source in zip(inputs, sources, strict=True)]
+            tangents[i], term = operation.carry(own, *inputs)
+            if term is not None:
+                term = self.rows[i].sum(term)
+                terms.append(term.sum(0, keepdim=True) if self.summed and len(term) > 1 else term)
+            for source in self._spent[i]:
                 # Letting go at once hands the next tensor memory that is still in cache.
-                d, d_tangents[i], tangents[i] = d_tangents[i], None, None
-            if d is None:
-                if pulls[i] is not None:
-                    accumulate(d_tangents, source, tangents[source] * pulls[i])
-            elif step.kind == "activation":
-                d_factors[i] = _add_products(d_factors[i], d, tangents[source])
-                d.mul_(factors[i])
-                accumulate(d_tangents, source, d if pulls[i] is None else d.addcmul_(tangents[source], pulls[i]))
-            elif step.kind == "linear":
-                if needed[n + i]:
-                    d_factors[i] = self.product(d.flatten(0, 1).T, tangents[source].flatten(0, 1), d_factors[i])
-                if source in self.carried or needed[source]:
-                    accumulate(d_tangents, source, self.product(d, factors[i]))
+                del tangents[source]
+        return sum(terms[1:], terms[0])
+
+    def blocks(self, entries: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
+        count = math.ceil(len(entries[0]) / max(1, BLOCK_FLOATS // self._widest))
+        return iter([entries]) if count == 1 else zip(*(entry.chunk(count) for entry in entries), strict=True)
+
+    def in_blocks(self, entries: Sequence[Tensor], factors: Sequence[Factors]) -> Tensor:
+        return self.joined([self.block(block, factors) for block in self.blocks(entries)])
+
+    def joined(self, results: list[Tensor]) -> Tensor:
+        if len(results) == 1:
+            return results[0]
+        return torch.cat(results).sum(0, keepdim=True) if self.summed else torch.cat(results)
+
+    def _rotates(self, entries: Sequence[Tensor]) -> bool:
+        shared = self.summed and all(entry.shape[1:2] == (1,) for entry in entries)
+        # Below this margin, the factorisation costs more than it saves.
+        return shared and len(entries[0]) ** 2 > 1.25 * sum(entry.numel() for entry in entries)
+
+    def rotation(self, entries: Sequence[Tensor]) -> Tensor | None:
+        """Orthonormal rows Q that span the shared entries T, where they are far fewer than the directions.
+
+        The result depends on T only through TᵀT, so QT serves in its place, and with Q held constant the
+        first derivatives are also unchanged.
+        """
+        if not self._rotates(entries):
+            return None
+        return torch.linalg.qr(torch.cat([entry.detach().flatten(1) for entry in entries], dim=1)).Q.T
+
+
+def _whole(tangent: Tensor, step: Step) -> Tensor:
+    return tangent if tangent.shape[1:] == step.shape else tangent.expand(len(tangent), *step.shape)
+
+
+def _needs_gradient(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def _rotated(entries: Sequence[Any], matrix: Tensor | None) -> Sequence[Any]:
+    if matrix is None:
+        return entries
+    return [None if entry is None else (matrix @ entry.flatten(1)).view(-1, *entry.shape[1:]) for entry in entries]
+
+
+class _Layout:
+    """A pass, as a function of one flat list of inputs."""
+
+    def __init__(self, tangents: Tangents, counts: list[int]) -> None:
+        self.tangents, self._counts = tangents, counts
+
+    def split(self, inputs: Sequence[Any]) -> tuple[list[Tensor], list[Factors]]:
+        rest = iter(inputs)
+        return list(islice(rest, len(self.tangents.entries))), [tuple(islice(rest, n)) for n in self._counts]
+
+    def result_and_gradients(self, inputs: Sequence[Any], needed: Sequence[bool], weights: Tensor) -> tuple[Tensor, Any]:
+        """The result, and the gradients of Σ weights · result, holding one block at a time."""
+        tangents, count = self.tangents, len(self.tangents.entries)
+        rotation = tangents.rotation(inputs[:count])
+        rest = [_leaf(value, need) for value, need in zip(inputs[count:], needed[count:], strict=True)]
+        results: list[Tensor] = []
+        leaves: list[list[Tensor]] = []
+        for block in tangents.blocks(_rotated(inputs[:count], rotation)):
+            leaves.append([_leaf(entry, need) for entry, need in zip(block, needed, strict=False)])
+            start = 0 if tangents.summed else sum(map(len, results))
+            with torch.enable_grad(), _saving_as_usual():
+                result = tangents.block(*self.split([*leaves[-1], *rest]))
+            if result.requires_grad:
+                result.backward(weights[start : start + len(result)])
+            results.append(result.detach())
+        parts = [[leaf.grad for leaf in each if leaf.grad is not None] for each in zip(*leaves, strict=True)]
+        d_entries = _rotated([torch.cat(p) if p else None for p in parts], None if rotation is None else rotation.T)
+        return tangents.joined(results), [*d_entries, *(v.grad if _needs_gradient(v) else None for v in rest)]
+
+
+def _leaf(value: Any, needed: bool) -> Any:
+    return value.detach().requires_grad_(needed) if isinstance(value, Tensor) else value
+
+
+def _saving_as_usual() -> Any:
+    """Keep a block's short-lived graph out of a surrounding checkpoint."""
+    if private.saving_hooks() is None:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
+class _BlockByBlock(torch.autograd.Function):
+    """A pass that keeps no tangents: they are back-propagated early, or else computed again."""
+
+    @staticmethod
+    def forward(ctx: Any, layout: _Layout, guess: Tensor | None, *inputs: Any) -> Tensor:
+        early: list[Any] = []
+        if guess is None:
+            entries, factors = layout.split(inputs)
+            result = layout.tangents.in_blocks(_rotated(entries, layout.tangents.rotation(entries)), factors)
+        else:
+            result, early = layout.result_and_gradients(inputs, ctx.needs_input_grad[2:], guess[None])
+        ctx.layout, ctx.numbers = layout, [None if isinstance(value, Tensor) else value for value in inputs]
+        ctx.save_for_backward(guess, *(value if isinstance(value, Tensor) else None for value in inputs), *early)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Any, ...]:
+        (guess, *saved), needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        inputs = [number if value is None else value for value, number in zip(saved, ctx.numbers, strict=False)]
+        with no_autocast(weights):
+            if torch.is_grad_enabled() or private.is_batched(weights):
+                found = _by_one_graph(ctx.layout, inputs, needed, weights)
+            elif guess is not None and (ratio := _ratio(weights[0], guess)) is not None:
+                found = [None if gradient is None else gradient * ratio for gradient in saved[len(inputs) :]]
             else:
-                # Copies, because an activation overwrites what it is handed.
-                for source, factor in zip(step.sources, step.factors, strict=True):
-                    accumulate(d_tangents, source, d * factor)
-        return d_tangents
+                found = ctx.layout.result_and_gradients(inputs, needed, weights)[1]
+        return None, None, *found
+
+
+def _by_one_graph(layout: _Layout, inputs: list[Any], needed: Sequence[bool], weights: Tensor) -> list[Any]:
+    """Gradients that can be differentiated again, or vmapped."""
+    graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # The aliases give partial derivatives where one input was computed from another.
+        aliases = [value.view_as(value) if need else value for value, need in zip(inputs, needed, strict=True)]
+        result = layout.tangents.in_blocks(*layout.split(aliases))
+    if not result.requires_grad:
+        return [None] * len(inputs)
+    wanted = [value for value, need in zip(aliases, needed, strict=True) if need]
+    found = iter(torch.autograd.grad(result, wanted, weights, create_graph=graph, allow_unused=True))
+    return [next(found) if need else None for need in needed]
 
 
 def _ratio(weights: Tensor, guess: Tensor) -> Tensor | None:
@@ -187,35 +212,10 @@ def _ratio(weights: Tensor, guess: Tensor) -> Tensor | None:
     return ratio if torch.allclose(weights, ratio * guess, 8 * torch.finfo(guess.dtype).eps, 0) else None
 
 
-def _directions(entries: Slots) -> int:
-    return next(entry.shape[0] for entry in entries if entry is not None)
+@cache
+def _retain_freed_memory() -> None:
+    """Spare the page faults of taking working memory from the system anew at every step.
 
-
-def _add_products(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
-    """Accumulate left · right in one pass. Only the last block can be shorter than the total."""
-    if total is None:
-        return left * right
-    (total if left.shape[0] == total.shape[0] else total[: len(left)]).addcmul_(left, right)
-    return total
-
-
-def _sum_directions(block: Tensor) -> Tensor:
-    return block[0] if len(block) == 1 else block.sum(0)
-
-
-def _rotation(entries: Slots) -> Tensor | None:
-    """Orthonormal columns Q that span the shared entries T, where they are far fewer than the directions.
-
-    The result depends on T only through TᵀT, so QᵀT serves in its place, and with Q held constant the
-    first derivatives are also unchanged.
+    glibc keeps free memory up to twice the largest allocation under 32 MB that it has seen freed.
     """
-    given = [entry for entry in entries if entry is not None]
-    if given[0].shape[1] != 1 or len(given[0]) <= 1.25 * sum(entry.shape[2] for entry in given):
-        return None
-    return torch.linalg.qr(torch.cat([entry[:, 0] for entry in given], dim=1).detach()).Q
-
-
-def _rotated(entries: Slots, matrix: Tensor | None) -> Slots:
-    if matrix is None:
-        return entries
-    return [None if entry is None else (matrix @ entry[:, 0])[:, None] for entry in entries]
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -1,0 +1,423 @@
+"""The kinds of operation: how each carries a tangent, what it adds to vᵀ∇²E v, and what it mixes.
+
+An operation holds only settings, so that equal graphs share one plan. Its tensors are its *factors*.
+The tangents of a value have shape (K, *shape) for K directions, and its *reach* (see reach.py) is laid out alike.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from scorematch.derivatives.layerwise.functions import linear
+
+Factors = Sequence[Any]
+Carried = tuple[Any, Tensor | None]
+Shape = tuple[int, ...]
+
+
+class Operation:
+    curved = False
+    """Whether it has a second derivative."""
+
+    @property
+    def shares(self) -> bool:
+        """Whether a tangent that all rows share, with size 1 in place of B, is carried to another such."""
+        return False
+
+    @property
+    def broadcasts(self) -> bool:
+        """Whether it accepts such a tangent."""
+        return self.shares
+
+    def factors(self, held: Factors, adjoint: Any) -> Factors:
+        """What ``carry`` needs, from the tensors held in the forward pass and g = ∂E/∂output (None for 0)."""
+        return held
+
+    def carry(self, factors: Factors, /, *tangents: Any) -> Carried:
+        """f'[t], and g·f''[t, t] or None. The latter may be summed, with ``keepdim``, over axes that f mixes."""
+        raise NotImplementedError
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        """For each entry of the output, the maximum over the entries of the inputs that it depends on."""
+        return self.carry((), *reaches)[0]
+
+    def suited(self, summed: bool, onward: bool) -> "Operation":
+        """A cheaper variant, if the terms will be ``summed`` over directions or the tangent is not needed."""
+        return self
+
+
+class Step(NamedTuple):
+    """One value that depends on x, and the earlier steps that it is computed from. Step 0 is x itself."""
+
+    operation: Operation
+    sources: tuple[int, ...]
+    shape: Shape
+
+
+def pooled(reach: Tensor, *axes: int) -> Tensor:
+    """The reach of an operation that mixes these axes."""
+    return reach.amax(axes, keepdim=True).expand(reach.shape)
+
+
+def _dot(left: Tensor, right: Tensor, axis: int = -1) -> Tensor:
+    return (left * right).sum(axis, keepdim=True)
+
+
+@dataclass(frozen=True)
+class Reshape(Operation):
+    shape: Shape
+    keeps_rows: bool
+
+    @property
+    def shares(self) -> bool:
+        return self.keeps_rows
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return t.reshape(*t.shape[:2], *self.shape[1:]) if self.shares else t.reshape(len(t), *self.shape), None
+
+
+@dataclass(frozen=True)
+class Permute(Operation):
+    order: Shape
+
+    @property
+    def shares(self) -> bool:
+        return self.order[0] == 0
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return t.permute(0, *(axis + 1 for axis in self.order)), None
+
+
+@dataclass(frozen=True)
+class Copy(Operation):
+    """Each entry is one of the input's, or zero. ``function`` acts on K inputs at once, and ``key`` identifies it."""
+
+    function: Callable[[Tensor], Tensor] = field(compare=False)
+    key: Hashable
+    keeps_rows: bool = False
+
+    @property
+    def shares(self) -> bool:
+        return self.keeps_rows
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return self.function(t), None
+
+
+@dataclass(frozen=True)
+class Concatenate(Operation):
+    axis: int
+    constants: tuple[int | None, ...]
+    """For each piece, its length if it is a constant."""
+
+    @property
+    def shares(self) -> bool:
+        return self.axis != 0
+
+    def carry(self, factors: Factors, *tangents: Tensor) -> Carried:
+        axis, first = self.axis + 1, tangents[0]
+        if self.shares and len({t.shape[1] for t in tangents}) > 1:
+            rows = max(t.shape[1] for t in tangents)
+            tangents = tuple(t.expand(-1, rows, *t.shape[2:]) for t in tangents)
+            first = tangents[0]
+        given = iter(tangents)
+        pieces = [
+            next(given) if size is None else first.new_zeros(*first.shape[:axis], size, *first.shape[axis + 1 :])
+            for size in self.constants
+        ]
+        return torch.cat(pieces, axis), None
+
+
+@dataclass(frozen=True)
+class Add(Operation):
+    """The sum of one or two inputs, broadcast to a shape."""
+
+    shape: Shape
+    shares = True
+
+    def carry(self, factors: Factors, t: Tensor, other: Tensor | None = None) -> Carried:
+        t = t if other is None else t + other
+        return t if t.shape[2:] == self.shape[1:] else t.expand(*t.shape[:2], *self.shape[1:]), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return torch.maximum(reaches[0], reaches[-1])
+
+
+@dataclass(frozen=True)
+class Scale(Operation):
+    """The product with a number, or with a tensor that does not depend on x."""
+
+    same_for_all_rows: bool
+    broadcasts = True
+
+    @property
+    def shares(self) -> bool:
+        return self.same_for_all_rows
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return t * factors[0], None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0]
+
+
+@dataclass(frozen=True)
+class Mask(Operation):
+    """Zero wherever a constant mask is false, even if the input is not finite there."""
+
+    broadcasts = True
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return torch.where(factors[0], t, 0), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0]
+
+
+@dataclass(frozen=True)
+class Reduce(Operation):
+    """The sum over some axes, which are dropped unless ``keepdim``."""
+
+    axes: Shape
+    keepdim: bool
+
+    @property
+    def shares(self) -> bool:
+        return 0 not in self.axes
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return t.sum([axis + 1 for axis in self.axes], self.keepdim), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0].amax([axis + 1 for axis in self.axes], self.keepdim)
+
+
+@dataclass(frozen=True)
+class Cumulate(Operation):
+    axis: int
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return t.cumsum(self.axis + 1), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0].cummax(self.axis + 1).values
+
+
+def _at_precision(function: Callable[..., Tensor], low: torch.dtype | None, t: Tensor, weight: Tensor) -> Tensor:
+    return function(t, weight) if low is None else function(t.to(low), weight.to(low)).to(t.dtype)
+
+
+@dataclass(frozen=True)
+class Linear(Operation):
+    """A matrix applied to the last of two or more axes. ``low`` is the dtype of the product under autocast."""
+
+    low: torch.dtype | None
+    shares = True
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return _at_precision(linear, self.low, t, factors[0]), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0].amax(-1, keepdim=True)
+
+
+def window_maximum(reach: Tensor, size: Shape, kernel: Shape, stride: Shape, before: Shape, dilation: Shape) -> Tensor:
+    """The maximum over windows of the last axes, which start ``before`` entries ahead of the first."""
+    for axis in range(-len(size), 0):
+        width = dilation[axis] * (kernel[axis] - 1) + 1
+        after = (size[axis] - 1) * stride[axis] + width - before[axis] - reach.shape[axis]
+        reach = functional.pad(reach, (0, 0) * (-1 - axis) + (before[axis], after))
+        reach = reach.unfold(axis, width, stride[axis])[..., :: dilation[axis]].amax(-1)
+    return reach
+
+
+@dataclass(frozen=True)
+class Convolution(Operation):
+    """A convolution of (N, C, ...), or with ``output_padding`` a transposed one."""
+
+    function: Callable[..., Tensor]
+    shape: Shape
+    kernel: Shape
+    stride: Shape
+    padding: Shape | str
+    dilation: Shape
+    groups: int
+    output_padding: Shape | None
+    low: torch.dtype | None
+    shares = True
+
+    def convolve(self, images: Tensor, weight: Tensor) -> Tensor:
+        if self.output_padding is None:
+            return self.function(images, weight, None, self.stride, self.padding, self.dilation, self.groups)
+        settings = self.stride, self.padding, self.output_padding, self.groups, self.dilation
+        return self.function(images, weight, None, *settings)
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return _at_precision(self.convolve, self.low, t.flatten(0, 1), factors[0]).unflatten(0, t.shape[:2]), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        reach, stride = reaches[0].unflatten(2, (self.groups, -1)).amax(3), self.stride
+        extents = [dilation * (size - 1) for dilation, size in zip(self.dilation, self.kernel, strict=True)]
+        if isinstance(self.padding, str):
+            before = tuple(extent // 2 if self.padding == "same" else 0 for extent in extents)
+        elif self.output_padding is None:
+            before = self.padding
+        else:
+            # The same as a convolution of stride 1, with gaps between the inputs.
+            spread = reach.new_zeros(*reach.shape[:3], *(n * s for n, s in zip(reach.shape[3:], stride, strict=True)))
+            spread[(..., *(slice(None, None, step) for step in stride))] = reach
+            reach, stride = spread, (1,) * len(stride)
+            before = tuple(extent - padding for extent, padding in zip(extents, self.padding, strict=True))
+        reach = window_maximum(reach, self.shape[2:], self.kernel, stride, before, self.dilation)
+        return reach if self.groups == 1 else reach.repeat_interleave(self.shape[1] // self.groups, 2)
+
+
+@dataclass(frozen=True)
+class Resample(Operation):
+    """A fixed linear map of each channel of (N, ...), such as pooling. ``mixing`` is its counterpart for a reach."""
+
+    function: Callable[[Tensor], Tensor] = field(compare=False)
+    mixing: Callable[[Tensor], Tensor] = field(compare=False)
+    key: Hashable
+    shares = True
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        return self.function(t.flatten(0, 1)).unflatten(0, t.shape[:2]), None
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return self.mixing(reaches[0].flatten(0, 1)).unflatten(0, reaches[0].shape[:2])
+
+
+@dataclass(frozen=True)
+class Elementwise(Operation):
+    """σ(z), which holds σ'(z) and σ''(z). The tangent is σ'·t, and the terms are g·σ''·t²."""
+
+    summed: bool = False
+    onward: bool = True
+    curved = True
+    broadcasts = True
+
+    def factors(self, held: Factors, adjoint: Any) -> Factors:
+        return held[0] if self.onward else None, None if adjoint is None else adjoint * held[1]
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        slope, curvature = factors
+        tangent = None if slope is None else t * slope
+        if curvature is None:
+            return tangent, None
+        squares = t.square()
+        return tangent, (squares.sum(0, keepdim=True) if self.summed and len(t) > 1 else squares) * curvature
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0]
+
+    def suited(self, summed: bool, onward: bool) -> Operation:
+        return replace(self, summed=summed, onward=onward)
+
+
+@dataclass(frozen=True)
+class Product(Operation):
+    """a·b or a @ b, of which it holds both. One input may be a constant, with the index ``constant``."""
+
+    matrices: bool
+    constant: int | None = None
+    onward: bool = True
+
+    @property
+    def curved(self) -> bool:  # type: ignore[override]
+        return self.constant is None
+
+    @property
+    def broadcasts(self) -> bool:
+        return not self.matrices
+
+    def factors(self, held: Factors, adjoint: Any) -> Factors:
+        return *(held if self.onward else (None, None)), None if adjoint is None else 2 * adjoint
+
+    def carry(self, factors: Factors, *tangents: Tensor) -> Carried:
+        left, right, twice_adjoint = factors
+        times = torch.matmul if self.matrices else torch.mul
+        if self.constant is not None:
+            return times(left, tangents[0]) if self.constant == 0 else times(tangents[0], right), None
+        tangent = times(tangents[0], right) + times(left, tangents[1]) if self.onward else None
+        return tangent, None if twice_adjoint is None else times(*tangents) * twice_adjoint
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        if self.matrices:
+            axes = (-1, -2) if self.constant is None else (-2,) if self.constant == 0 else (-1,)
+            reaches = tuple(reach.amax(axis, keepdim=True) for reach, axis in zip(reaches, axes, strict=True))
+        return torch.maximum(reaches[0], reaches[-1])
+
+    def suited(self, summed: bool, onward: bool) -> Operation:
+        return replace(self, onward=onward)
+
+
+@dataclass(frozen=True)
+class Standardize(Operation):
+    """y = r·(z - mean z) over the last of two or more axes, which holds y and r = 1/√(var z + ε).
+
+    For a centred tangent t and a = mean(y·t), the tangent is r·(t - a·y) and the terms are
+    r²·(-2a⟨g, t⟩ + ⟨g, y⟩(3a² - mean t²)). Without centring, the same holds of t itself.
+    """
+
+    centred: bool
+    curved = True
+    broadcasts = True
+
+    def factors(self, held: Factors, adjoint: Any) -> Factors:
+        y, scale = held
+        if adjoint is None:
+            return y, scale, None, None
+        weighted = adjoint * scale.square()
+        return y, scale, weighted, _dot(weighted, y)
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        y, scale, adjoint, along = factors
+        share = 1 / t.shape[-1]
+        if self.centred:
+            t = t - t.sum(-1, keepdim=True) * share
+        minus_a = _dot(t, y) * -share
+        tangent = (t + minus_a * y) * scale
+        if adjoint is None:
+            return tangent, None
+        spread = t.square().sum(-1, keepdim=True) * share
+        return tangent, 2 * minus_a * _dot(t, adjoint) + along * (3 * minus_a.square() - spread)
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return pooled(reaches[0], -1)
+
+
+@dataclass(frozen=True)
+class Softmax(Operation):
+    """softmax, log_softmax or logsumexp (with ``keepdim``) over an axis, which holds the probabilities p.
+
+    With m = ⟨p, t⟩ and u = t - m, the tangents are p·u, u and m, and the terms are u² times
+    p·(g - ⟨g, p⟩), -p·Σg and p·g.
+    """
+
+    kind: str
+    axis: int
+    """Counted from the end."""
+    curved = True
+
+    def factors(self, held: Factors, adjoint: Any) -> Factors:
+        (p,) = held
+        if adjoint is None:
+            return p, None
+        if self.kind == "softmax":
+            return p, p * (adjoint - _dot(adjoint, p, self.axis))
+        return p, p * (adjoint if self.kind == "logsumexp" else -adjoint.sum(self.axis, keepdim=True))
+
+    def carry(self, factors: Factors, t: Tensor) -> Carried:
+        p, curvature = factors
+        mean = _dot(t, p, self.axis)
+        u = t - mean
+        tangent = p * u if self.kind == "softmax" else mean if self.kind == "logsumexp" else u
+        return tangent, None if curvature is None else _dot(u.square(), curvature, self.axis)
+
+    def reach(self, *reaches: Tensor) -> Tensor:
+        return reaches[0].amax(self.axis, keepdim=True)

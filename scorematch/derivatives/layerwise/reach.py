@@ -1,0 +1,125 @@
+"""Which entries of x each value can depend on: that tells its rows apart, and colours the directions.
+
+A *reach* has positive labels of the entries of x carried through the graph by maxima, with 0 for no entry.
+Labels that count up and down along an axis give the last and the first position that a value sees.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from scorematch.derivatives.expansion import NotCovered
+from scorematch.derivatives.layerwise.operations import Shape, Step
+
+
+class Rows(NamedTuple):
+    """Where a value keeps its rows: position i of this axis belongs to row (i // inner) % count."""
+
+    count: int
+    axis: int = 0
+    inner: int = 1
+
+    def sum(self, terms: Tensor) -> Tensor:
+        """(K, ...) to (K, B)."""
+        if self.count == 1:
+            return terms.reshape(len(terms), -1).sum(1, keepdim=True)
+        if others := [axis for axis in range(1, terms.ndim) if axis != self.axis + 1]:
+            terms = terms.sum(others)
+        if terms.shape[1] == self.count:
+            return terms
+        return terms.reshape(len(terms), -1, self.count, self.inner).sum((1, 3))
+
+
+def find_rows(steps: Sequence[Step], wanted: Collection[int], last: Rows | None, device: torch.device) -> dict[int, Rows]:
+    """Where each wanted step keeps its rows. The last step must keep them as given."""
+    count, dim = steps[0].shape
+    if count == 1:
+        return dict.fromkeys(wanted, Rows(1))
+    start = _labels(torch.arange(count, device=device))[..., None].expand(-1, -1, dim)
+    found = {}
+    for index, reach in _reaches(steps, start, {*wanted, len(steps) - 1}):
+        shape = steps[index].shape
+        options = [last] if last is not None and index == len(steps) - 1 else _layouts(shape, count)
+        rows = next((rows for rows in options if _keeps(rows, shape, reach)), None)
+        if rows is None:
+            raise NotCovered("it does not keep the rows of the batch apart")
+        found[index] = rows
+    return found
+
+
+def _layouts(shape: Shape, count: int) -> list[Rows]:
+    return [
+        Rows(count, axis, inner)
+        for axis, size in enumerate(shape)
+        for inner in range(size // count, 0, -1)
+        if size % (count * inner) == 0
+    ]
+
+
+def _keeps(rows: Rows, shape: Shape, reach: Tensor) -> bool:
+    owner = torch.arange(shape[rows.axis], device=reach.device) // rows.inner % rows.count
+    owner = owner.view(-1, *(1,) * (len(shape) - 1 - rows.axis))
+    return bool((((reach[0] == owner + 1) & (reach[1] == rows.count - owner)) | (reach[0] == 0)).all())
+
+
+def find_colours(steps: Sequence[Step], curved: Collection[int], device: torch.device) -> Tensor:
+    """A colour for each of the d coordinates, such that no entry of a curved step sees two of one colour."""
+    grid, colours = _grid(steps), torch.zeros((), dtype=torch.long, device=device)
+    for axis, size in enumerate(grid):
+        position = torch.arange(size, device=device)
+        # A second numbering, with its seam in the middle, follows circular padding around the edge.
+        labels = torch.cat([_labels(position), _labels((position + size // 2) % size)])
+        labels = labels.view(4, *(n if other == axis else 1 for other, n in enumerate(grid))).expand(4, *grid)
+        straight = circular = 1
+        if size > 1:
+            for _, reach in _reaches(steps, labels.reshape(4, 1, -1).expand(4, *steps[0].shape), curved):
+                spans = reach[::2] + reach[1::2] - size
+                straight, circular = max(straight, int(spans[0].max())), max(circular, int(spans.amin(0).max()))
+                if circular == size:
+                    break
+        along = _colour_line(position, straight, circular)
+        colours = colours[..., None] * (along.max() + 1) + along
+    return colours.flatten()
+
+
+def _colour_line(position: Tensor, straight: int, circular: int) -> Tensor:
+    """Colours that repeat no sooner than ``straight`` along a line, or than ``circular`` around a ring."""
+    size = len(position)
+    runs = size // circular
+    if math.ceil(size / runs) >= straight:
+        return position % straight
+    run = position * runs // size
+    return position - (run * size + runs - 1) // runs
+
+
+def _grid(steps: Sequence[Step]) -> Shape:
+    """The shape of a row as the network sees it. Any shape gives right colours, and this one gives few."""
+    count, dim = steps[0].shape
+    like_x = {0}
+    for index, step in enumerate(steps):
+        if step.shape[:1] == (count,) and math.prod(step.shape[1:]) == dim and like_x.issuperset(step.sources):
+            like_x.add(index)
+    return max((steps[index].shape[1:] for index in sorted(like_x)), key=lambda shape: sum(n > 1 for n in shape))
+
+
+def _labels(position: Tensor) -> Tensor:
+    size = len(position)
+    # float32 counts exactly up to 2**24, and the sum of two labels must be exact.
+    return torch.stack([position + 1, size - position]).to(torch.float32 if size <= 2**23 else torch.float64)
+
+
+def _reaches(steps: Sequence[Step], start: Tensor, wanted: Collection[int]) -> Iterator[tuple[int, Tensor]]:
+    """The reach of each wanted step, with size 1 along axes where it is known to be constant."""
+    last_use = {source: index for index, step in enumerate(steps) for source in step.sources}
+    reaches = {0: start}
+    for index in range(1, max(wanted, default=0) + 1):
+        step = steps[index]
+        if step.sources:
+            reach = step.operation.reach(*(reaches[source] for source in step.sources))
+            reaches[index] = reach = reach.expand(len(start), *step.shape)
+            reaches = {source: kept for source, kept in reaches.items() if last_use.get(source, 0) > index}
+            if index in wanted:
+                yield index, reach[(slice(None), *(slice(None if stride else 1) for stride in reach.stride()[1:]))]

@@ -1,0 +1,113 @@
+"""Working alike under ``no_grad``, ``inference_mode``, autocast and ``torch.compile``."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@contextmanager
+def recording() -> Iterator[None]:
+    """Record autograd graphs, even inside ``no_grad`` or ``inference_mode``."""
+    if torch.is_grad_enabled() and not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def ordinary(tensor: Tensor) -> Tensor:
+    """The tensor, or a copy that autograd can save if it was made in inference mode."""
+    return tensor.detach().clone() if tensor.is_inference() and torch.is_grad_enabled() else tensor
+
+
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Apply a function to the tensors in nested lists, tuples and dicts."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)(map_tensors(function, item) for item in value)
+    if type(value) is dict:
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    return value
+
+
+class OrdinaryTensors(TorchFunctionMode):
+    """Copies tensors made in inference mode as they are used, since autograd cannot save them."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = map_tensors(ordinary, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def with_ordinary_tensors(compute: Callable[[], T]) -> T:
+    """Run ``compute``, and if it fails, again with copies of tensors that were made in inference mode."""
+    try:
+        return compute()
+    except RuntimeError:
+        # Any other fault comes again.
+        pass
+    with OrdinaryTensors():
+        return compute()
+
+
+def no_autocast(like: Tensor) -> AbstractContextManager[Any]:
+    device = like.device.type
+    active = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if active else nullcontext()
+
+
+def uncompiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Stop a caller's ``torch.compile`` at this function, as a compiled graph has no second derivative."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
+
+
+class _ProcessWide:
+    """A setting that all threads share: the first to enter makes it, and the last to leave undoes it."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting, self._lock, self._users, self._stack = setting, threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._stack.enter_context(self._setting())
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._stack.close()
+
+
+_EAGER = _ProcessWide(lambda: torch.compiler.set_stance("force_eager"))
+_PLAIN_ATTENTION = _ProcessWide(lambda: sdpa_kernel(SDPBackend.MATH))
+_NO_CUDNN = _ProcessWide(lambda: torch.backends.cudnn.flags(enabled=False))
+
+
+def unfused(modules: list[nn.Module], x: Tensor) -> ExitStack:
+    """Switch off what has no second derivative: compiled graphs, cuDNN's RNNs and TorchScript's attention."""
+    with ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(_EAGER)
+        if x.is_cuda and any(isinstance(module, nn.RNNBase) for module in modules):
+            stack.enter_context(_NO_CUDNN)
+        if any(isinstance(module, torch.jit.ScriptModule) for module in modules):
+            stack.enter_context(_PLAIN_ATTENTION)
+        return stack.pop_all()

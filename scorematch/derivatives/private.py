@@ -1,0 +1,91 @@
+"""Every use of PyTorch's private names. Where one is missing, the answer here is the safe and slower one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+def _find(path: str) -> Any:
+    return reduce(lambda owner, name: getattr(owner, name, None), path.split("."), torch)
+
+
+_transforms_active = _find("_C._are_functorch_transforms_active")
+_batched_tests = (_find("_C._functorch.is_batchedtensor"), _find("_C._functorch.is_legacy_batchedtensor"))
+_set_vmap_warning = _find("_C._functorch._set_vmap_fallback_warning_enabled")
+_top_saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
+_onednn_linear = _find("ops.mkldnn._linear_pointwise.default")
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+BATCH_NORMS = _find("nn.modules.batchnorm._BatchNorm") or BATCH_NORMS
+
+
+def transformed() -> bool:
+    """Whether this runs inside ``torch.func`` or forward-mode differentiation."""
+    level = getattr(forward_ad, "_current_level", None)
+    if _transforms_active is not None and level is not None:
+        return _transforms_active() or level >= 0
+    try:
+        # Each of the two refuses one of these.
+        with forward_ad.dual_level():
+            torch.zeros(()).requires_grad_()
+    except RuntimeError:
+        return True
+    return False
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether the tensor may stand for a batch of them, as under ``vmap`` or ``is_grads_batched``."""
+    return any(test is None or test(tensor) for test in _batched_tests)
+
+
+def onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """rows @ weight.T + bias, with no derivative."""
+    if _onednn_linear is None:
+        return nn.functional.linear(rows, weight, bias)
+    return _onednn_linear(rows, weight, bias, "none", [], "")
+
+
+@contextmanager
+def quiet_vmap() -> Iterator[None]:
+    """Silence vmap's remark that it loops. A warnings filter would make every other warning repeat."""
+    if _set_vmap_warning is not None:
+        _set_vmap_warning(False)
+    try:
+        yield
+    finally:
+        if _set_vmap_warning is not None:
+            _set_vmap_warning(True)
+
+
+def saving_hooks() -> object:
+    """None, or a token of the hooks by which tensors are now saved for backward, as in a checkpoint."""
+    if _top_saving_hooks is not None:
+        return _top_saving_hooks(False)
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("in use"):
+            return None
+    except RuntimeError:
+        return object()
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return any(getattr(module, name, True) for name in _HOOKS)
+
+
+def has_global_hooks() -> bool:
+    return any(getattr(nn.modules.module, f"_global{name}", True) for name in _HOOKS)
+
+
+def saved(node: Any, name: str, default: Any) -> Any:
+    """An argument that a node of an autograd graph has saved."""
+    return getattr(node, f"_saved_{name}", default)
+
+
+def cotangent_shapes(node: Any) -> list[Any]:
+    return [meta.shape for meta in getattr(node, "_input_metadata", ())]
