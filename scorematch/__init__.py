@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from scorematch import data, families, training
-from scorematch.derivatives.paths import explain_path
+from scorematch.derivatives.paths import ScoreField, explain_path, hessian_diagonal
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.combinators import AffineEnergy, SumEnergy
 from scorematch.energies.conditional import ConditionalEnergy
@@ -71,6 +71,7 @@ __all__ = [
     "PosteriorMean",
     "RadialKernel",
     "Region",
+    "ScoreField",
     "ScoreMatchingLoss",
     "Simplex",
     "Sphere",
@@ -88,6 +89,7 @@ __all__ = [
     "explain_path",
     "families",
     "fit",
+    "hessian_diagonal",
     "kfold_risk",
     "load",
     "loo_risk",

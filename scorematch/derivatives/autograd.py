@@ -123,7 +123,9 @@ class AutogradExpansion(Expansion):
     ``forward`` is the forward pass, if it has already run.
     """
 
-    def __init__(self, energy: Energy, x: Tensor, conditions: dict[str, Any], forward: ForwardPass | None = None) -> None:
+    def __init__(
+        self, energy: Energy, x: Tensor, conditions: dict[str, Any], forward: ForwardPass | None = None
+    ) -> None:
         forward = forward or ForwardPass(energy, x, conditions, followed=False)
         self._x, self._connected = forward.x, forward.connected
         with recording():

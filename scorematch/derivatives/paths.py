@@ -227,7 +227,9 @@ def _try_recording(energy: Energy, x: Tensor | None, conditions: dict[str, Any])
     """The number of directions, from one forward pass."""
     function, field = _function(energy)
     module = function if isinstance(function, nn.Module) else nn.Module()
-    guess = NotCovered(f"{type(energy).__name__} does not run on a guessed input: give explain_path a batch and the conditions")
+    guess = NotCovered(
+        f"{type(energy).__name__} does not run on a guessed input: give explain_path a batch and the conditions"
+    )
     if (rows := _guess_rows(module) if x is None else x) is None:
         raise guess
     checks.check_batch(rows)

@@ -48,7 +48,9 @@ class Plan:
         self.dense = {
             i
             for i in self.shared
-            if isinstance(steps[i].operation, Linear) and steps[i].sources[0] in self.like_x and len(steps[i].shape) == 2
+            if isinstance(steps[i].operation, Linear)
+            and steps[i].sources[0] in self.like_x
+            and len(steps[i].shape) == 2
         }
         self.needs_axes = any(
             self.like_x.intersection(steps[i].sources) for i in self.active if i not in self.dense | self.like_x

@@ -33,7 +33,9 @@ class Rows(NamedTuple):
         return terms.reshape(len(terms), -1, self.count, self.inner).sum((1, 3))
 
 
-def find_rows(steps: Sequence[Step], wanted: Collection[int], last: Rows | None, device: torch.device) -> dict[int, Rows]:
+def find_rows(
+    steps: Sequence[Step], wanted: Collection[int], last: Rows | None, device: torch.device
+) -> dict[int, Rows]:
     """Where each wanted step keeps its rows. The last step must keep them as given."""
     count, dim = steps[0].shape
     if count == 1:

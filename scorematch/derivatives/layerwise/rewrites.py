@@ -92,7 +92,9 @@ def _mean(z: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) 
 def _variance(z: Tensor, dim: Any, unbiased: bool = True, keepdim: bool = False, *, correction: Any = None) -> Tensor:
     require(not isinstance(dim, bool))
     count = math.prod(z.shape[axis] for axis in axes_of(z, dim))
-    return (z - z.mean(dim, True)).square().sum(dim, keepdim) / (count - (unbiased if correction is None else correction))
+    return (z - z.mean(dim, True)).square().sum(dim, keepdim) / (
+        count - (unbiased if correction is None else correction)
+    )
 
 
 def _root(squares: Tensor) -> Tensor:
@@ -124,7 +126,9 @@ def _cosine(x1: Tensor, x2: Tensor, dim: int = 1, eps: float = 1e-8) -> Tensor:
 
 
 @rewrite("cdist", always=True)
-def _distances(x1: Tensor, x2: Tensor, p: float = 2, compute_mode: str = "use_mm_for_euclid_dist_if_necessary") -> Tensor:
+def _distances(
+    x1: Tensor, x2: Tensor, p: float = 2, compute_mode: str = "use_mm_for_euclid_dist_if_necessary"
+) -> Tensor:
     # PyTorch's own switch to a product of matrices, which has every derivative.
     require(max(x1.shape[-2], x2.shape[-2]) <= 25 or compute_mode == "donot_use_mm_for_euclid_dist")
     return _norm(x1.unsqueeze(-2) - x2.unsqueeze(-3), p, -1)
@@ -294,7 +298,9 @@ def _group_norm(
     return _affine(tape, _standardized(tape, input, (len(input), num_groups), eps), weight, bias, _by_channel(input))
 
 
-def _by_running_statistics(tape: Recorder, z: Tensor, weight: Any, bias: Any, mean: Any, var: Any, eps: float) -> Tensor:
+def _by_running_statistics(
+    tape: Recorder, z: Tensor, weight: Any, bias: Any, mean: Any, var: Any, eps: float
+) -> Tensor:
     scale = (var + eps).rsqrt()
     return _affine(tape, _affine(tape, z, scale, -mean * scale, _by_channel(z)), weight, bias, _by_channel(z))
 

@@ -238,7 +238,9 @@ def _convolved(
     tape: Recorder, func: Function, z: Tensor, weight: Tensor, bias: Any, result: Tensor, groups: int, *settings: Any
 ) -> Tensor:
     require(z.ndim == weight.ndim and not tape.follows(weight) and not tape.follows(bias))
-    stride, padding, dilation, extra = (s if s is None or isinstance(s, str) else _each(s, z.ndim - 2) for s in settings)
+    stride, padding, dilation, extra = (
+        s if s is None or isinstance(s, str) else _each(s, z.ndim - 2) for s in settings
+    )
     shapes = tuple(result.shape), tuple(weight.shape[2:])
     operation = op.Convolution(func, *shapes, stride, padding, dilation, groups, extra, _low(result))  # type: ignore[arg-type]
     return tape.record(operation, [z], result, weight)

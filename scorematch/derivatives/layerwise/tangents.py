@@ -29,7 +29,12 @@ class Tangents:
     """
 
     def __init__(
-        self, steps: Sequence[Step], order: Sequence[int], onward: Collection[int], rows: Mapping[int, Rows], summed: bool
+        self,
+        steps: Sequence[Step],
+        order: Sequence[int],
+        onward: Collection[int],
+        rows: Mapping[int, Rows],
+        summed: bool,
     ) -> None:
         self.steps, self.order, self.rows, self.summed = steps, order, rows, summed
         self.operations = {i: steps[i].operation.suited(summed, i in onward) for i in order}
@@ -131,7 +136,9 @@ class _Layout:
         rest = iter(inputs)
         return list(islice(rest, len(self.tangents.entries))), [tuple(islice(rest, n)) for n in self._counts]
 
-    def result_and_gradients(self, inputs: Sequence[Any], needed: Sequence[bool], weights: Tensor) -> tuple[Tensor, Any]:
+    def result_and_gradients(
+        self, inputs: Sequence[Any], needed: Sequence[bool], weights: Tensor
+    ) -> tuple[Tensor, Any]:
         """The result, and the gradients of Σ weights · result, holding one block at a time."""
         tangents, count = self.tangents, len(self.tangents.entries)
         rotation = tangents.rotation(inputs[:count])
