@@ -1,11 +1,13 @@
 """Columns of cells as columns of numbers: which are text, and what a point or a comma means in each."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from decimal import Decimal
-from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from scorematch.data.tables.grid import Grid
 from scorematch.data.tables.names import as_option, plural, quote
@@ -14,110 +16,82 @@ from scorematch.data.tables.read_options import ReadOptions
 
 _SIMPLE = r"^-?(\d+([.,]\d+)?|\.\d+)([eE][+-]?\d{1,4})?$"
 _MAYBE_GROUPED = r"^-?[1-9]\d{0,2}[.,]\d{3}$"
-_FORMS = 2 * PERCENT
+_SURE = {".": (Form.POINT, Form.POINT + PERCENT), ",": (Form.COMMA, Form.COMMA + PERCENT)}
+# Where three quarters of this many random cells are words, words are the majority beyond doubt.
+_SAMPLE = 200
 
 
-class Cells:
-    """Takes rows in chunks, and keeps each cell's value and form but not its text."""
-
-    def __init__(self, width: int, options: ReadOptions) -> None:
-        self.width, self._options, self._rows = width, options, 0
-        self._values, self._forms = [np.empty((0, width))], [np.empty((0, width), np.uint8)]
-        self._counts = np.zeros((width, _FORMS), int)
-        self._written: list[Any] = []
-        self._first: dict[tuple[int, int], tuple[int, str]] = {}
-
-    def add(self, cells: Sequence[Any]) -> None:
-        """Append whole rows, given as one flat list."""
-        forms, values = (part.reshape(-1, self.width) for part in _parse(cells, self._options.missing_words))
-        if self._options.keep_text:
-            self._written += cells
-        slots = (forms + _FORMS * np.arange(self.width)).ravel()
-        counts = np.bincount(slots, minlength=self._counts.size).reshape(self._counts.shape)
-        for column, form in np.argwhere((counts > 0) & (self._counts == 0)).tolist():
-            row = int((forms[:, column] == form).argmax())
-            self._first[column, form] = self._rows + row, str(cells[row * self.width + column]).strip()
-        self._counts += counts
-        self._rows += len(forms)
-        self._values.append(values)
-        self._forms.append(forms)
-
-    def filled(self) -> np.ndarray:
-        """How many cells of each column are not missing."""
-        return self._rows - self._counts[:, Form.MISSING]
-
-    def values(self) -> np.ndarray:
-        """All values so far, which :meth:`settle` has yet to correct for thousands separators."""
-        self._values = [np.concatenate(self._values)]
-        return self._values[0]
-
-    def settle(self, grid: Grid, places: dict[int, int], separator: str | None = None) -> None:
-        """Record in the grid what each column is. ``places`` maps these columns to the grid's."""
-        counts = self._counts[:, :PERCENT] + self._counts[:, PERCENT:]
-        words, numbers = counts[:, [Form.WORD, Form.DATE]].sum(1), counts[:, Form.PLAIN :].sum(1)
-        # A column with no clue of its own follows the others, if they agree.
-        shown = {mark for column in places if numbers[column] >= words[column] for mark in _marks(counts[column])}
-        forms = np.concatenate(self._forms)[: len(grid.array)]
-        for column, place in places.items():
-            grid.cells[place] = partial(self._written.__getitem__, slice(column, None, self.width))
-            if words[column] > numbers[column]:
-                grid.kinds[place] = "date" if counts[column, Form.DATE] > counts[column, Form.WORD] else "text"
-                continue
-            examples = {form: self._first[column, form] for form in np.flatnonzero(self._counts[column]).tolist()}
-            numerals = _Column(grid, place, forms[:, column], examples)
-            fault = numerals.stray_word(words[column]) or numerals.percentages()
-            fault = fault or numerals.apply_marks(self._options.decimal_mark, _marks(counts[column]), shown, separator)
-            if fault:
-                grid.faults[place] = fault
-
-
-def _parse(cells: Sequence[Any], missing: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """As :func:`parse_cell` on each cell, with the usual spellings done in bulk."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    forms, values = np.empty(len(cells), np.uint8), np.empty(len(cells))
-    try:
-        text = pc.ascii_trim_whitespace(pa.array(cells, pa.large_string()).fill_null(""))
-    except (pa.ArrowException, UnicodeError):
-        forms[:], values[:] = zip(*(parse_cell(cell, missing) for cell in cells), strict=True)
-        return forms, values
-    is_simple = pc.and_not(pc.match_substring_regex(text, _SIMPLE), pc.is_in(text, pa.array(missing, text.type)))
-    simple, numerals = np.asarray(is_simple), text.filter(is_simple)
-    point, comma = (np.asarray(pc.find_substring(numerals, mark)) >= 0 for mark in ".,")
-    either = np.asarray(pc.match_substring_regex(numerals, _MAYBE_GROUPED))
-    forms[simple] = Form.PLAIN + point + 2 * comma + 2 * either
-    values[simple] = (pc.replace_substring(numerals, ",", ".") if comma.any() else numerals).cast(pa.float64())
-    if not simple.all():
-        rest = text.filter(pc.invert(is_simple)).dictionary_encode()
-        parsed = np.array([parse_cell(cell, missing) for cell in rest.dictionary.to_pylist()], float)
-        forms[~simple], values[~simple] = parsed[np.asarray(rest.indices)].T
+def _parse(cells: Any, missing: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """As :func:`parse_cell` on each cell of a list or an Arrow array, with the usual spellings done in bulk."""
+    forms, values = np.full(len(cells), Form.PLAIN, np.uint8), np.full(len(cells), np.nan)
+    if isinstance(cells, list):
+        types = {kind for kind in set(map(type, cells)) if issubclass(kind, Real | Decimal) and kind is not bool}
+        objects, stored = np.fromiter(cells, object), np.array([type(cell) in types for cell in cells], bool)
+        values[stored] = objects[stored]
+        forms[np.isnan(values)] = Form.MISSING
+        if not stored.all():
+            text = pa.array([str(cell).encode(errors="replace") for cell in objects[~stored]], pa.string())
+            forms[~stored], values[~stored] = _parse(text, missing)
+    elif cells.type != pa.string():
+        values = np.asarray(cells.cast(pa.float64(), safe=False))
+        forms[np.isnan(values)] = Form.MISSING
+    else:
+        text = pc.ascii_trim_whitespace(cells)
+        is_simple = pc.and_not(pc.match_substring_regex(text, _SIMPLE), pc.is_in(text, pa.array(missing, text.type)))
+        simple, numerals = np.asarray(is_simple), text.filter(is_simple)
+        point, comma = (np.asarray(pc.find_substring(numerals, mark)) >= 0 for mark in ".,")
+        forms[simple] = (
+            Form.PLAIN + point + 2 * comma + 2 * np.asarray(pc.match_substring_regex(numerals, _MAYBE_GROUPED))
+        )
+        values[simple] = (pc.replace_substring(numerals, ",", ".") if comma.any() else numerals).cast(pa.float64())
+        if not simple.all():
+            rest = text.filter(pc.invert(is_simple))
+            parsed = np.array([parse_cell(cell, missing) for cell in rest.unique().to_pylist()], float)
+            forms[~simple], values[~simple] = parsed[np.asarray(pc.index_in(rest, rest.unique()))].T
     return forms, values
 
 
-def _marks(counts: np.ndarray) -> set[str]:
-    return {mark for mark, form in ((".", Form.POINT), (",", Form.COMMA)) if counts[form]}
+class Column:
+    """One column's cells, each with its form and its value. Each check returns what is wrong, or None."""
 
+    def __init__(self, cells: Any, missing: list[str], mark: str = ".") -> None:
+        self.cells, sample = cells, np.empty(0, np.uint8)
+        if len(cells) > 10 * _SAMPLE and (isinstance(cells, list) or cells.type == pa.string()):
+            picks = np.random.default_rng(0).integers(len(cells), size=_SAMPLE)
+            sample = _parse([cells[at] for at in picks] if isinstance(cells, list) else cells.take(picks), missing)[0]
+        if np.isin(sample, (Form.WORD, Form.DATE)).sum() > 0.75 * _SAMPLE:
+            self.forms, self.values = np.resize(sample, len(cells)), np.full(len(cells), np.nan)
+        else:
+            self.forms, self.values = _parse(cells, missing)
+        if not isinstance(cells, list) and pa.types.is_floating(cells.type):
+            self.forms[self.forms.argmax()] = _SURE[mark][0] if self.forms.any() else Form.MISSING
+        self.counts = np.bincount(self.forms, minlength=2 * PERCENT)
+        self.words, self.numbers = int(self.counts[[Form.WORD, Form.DATE]].sum()), int(self.counts[Form.PLAIN :].sum())
+        self.is_text = self.words > self.numbers
+        self.marks = {mark for mark, forms in _SURE.items() if self.counts[list(forms)].any() and not self.is_text}
 
-class _Column:
-    """A column that is mostly numbers. Each check returns what is wrong with it, or None."""
-
-    def __init__(self, grid: Grid, place: int, forms: np.ndarray, examples: dict[int, tuple[int, str]]) -> None:
-        self.grid, self.place, self.forms, self.examples = grid, place, forms, examples
-        self.name, self.values = grid.names[place], grid.array[:, place]
+    def settle(self, grid: Grid, place: int, given: str | None, shown: set[str], separator: str | None) -> None:
+        """Put the values in their place in the grid, and record there what the column is."""
+        grid.cells[place], grid.array[:, place] = self.cells, np.nan if self.is_text else self.values
+        self.grid, self.place, self.name, self.values = grid, place, grid.names[place], grid.array[:, place]
+        if self.is_text:
+            grid.kinds[place] = "date" if self.counts[Form.DATE] > self.counts[Form.WORD] else "text"
+        elif fault := self._stray_word() or self._percentages() or self._apply_marks(given, shown, separator):
+            grid.faults[place] = fault
 
     def _first(self, *forms: int) -> tuple[int, str]:
-        return min(self.examples[form] for form in forms if form in self.examples)
+        row = int(np.isin(self.forms, forms).argmax())
+        return row, str(self.cells[row]).strip()
 
     def _cite(self, *forms: int) -> str:
         row, text = self._first(*forms)
         return f"{quote(text)} in {self.grid.place(row)}"
 
-    def stray_word(self, count: int) -> str | None:
-        if not count:
+    def _stray_word(self) -> str | None:
+        if not self.words:
             return None
         row, text = self._first(Form.WORD, Form.DATE)
-        others = f" (and {plural(count - 1, 'more such cell')})" if count > 1 else ""
+        others = f" (and {plural(self.words - 1, 'more such cell')})" if self.words > 1 else ""
         lines, advice = self.grid.lines, ""
         if row == 0 and lines is not None and lines[0] > 1 and len(self.grid.names) == 1:
             advice = f" If that row is the header, set skip_rows={lines[0] - 1}."
@@ -126,14 +100,13 @@ class _Column:
             f"or use the option missing=[{as_option(text[:40])}] or exclude=[{as_option(self.name)}].{advice}"
         )
 
-    def percentages(self) -> str | None:
-        percent = [form for form in self.examples if form >= PERCENT]
-        if not percent:
+    def _percentages(self) -> str | None:
+        if not self.counts[PERCENT:].any():
             return None
         bare = np.flatnonzero((self.forms >= Form.PLAIN) & (self.forms < PERCENT) & (self.values != 0))
         if len(bare):
             return (
-                f"Column {self.name!r} has {self._cite(*percent)} but no percent sign in "
+                f"Column {self.name!r} has {self._cite(*range(PERCENT, 2 * PERCENT))} but no percent sign in "
                 f"{self.grid.place(bare[0])}. Write all its values the same way."
             )
         if "%" in self.name:
@@ -143,23 +116,22 @@ class _Column:
             self.grid.remarks[self.place] = "Percentages were read as fractions"
         return None
 
-    def apply_marks(self, given: str | None, own: set[str], shown: set[str], separator: str | None) -> str | None:
+    def _apply_marks(self, given: str | None, shown: set[str], separator: str | None) -> str | None:
         """Choose the decimal mark, and scale the values in which the other mark parts thousands."""
-        sure = {".": (Form.POINT, Form.POINT + PERCENT), ",": (Form.COMMA, Form.COMMA + PERCENT)}
-        if given and own - {given}:
+        if given and self.marks - {given}:
             return (
-                f"Column {self.name!r} has {self._cite(*sure[(own - {given}).pop()])}, but the options decimal "
-                f"and thousands make {given!r} the decimal mark. Correct the cell or the option."
+                f"Column {self.name!r} has {self._cite(*_SURE[(self.marks - {given}).pop()])}, but the options "
+                f"decimal and thousands make {given!r} the decimal mark. Correct the cell or the option."
             )
-        if len(own) == 2:
+        if len(self.marks) == 2:
             return (
-                f"Column {self.name!r} mixes decimal marks: {self._cite(*sure['.'])} and "
-                f"{self._cite(*sure[','])}. Write all its values the same way."
+                f"Column {self.name!r} mixes decimal marks: {self._cite(*_SURE['.'])} and "
+                f"{self._cite(*_SURE[','])}. Write all its values the same way."
             )
-        unsure = [form for form in (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP) if form in self.examples]
+        unsure = [form for form in (Form.POINT_OR_GROUP, Form.COMMA_OR_GROUP) if self.counts[form]]
         if not unsure:
             return None
-        clues = own or shown
+        clues = self.marks or shown
         mark = given or (next(iter(clues)) if len(clues) == 1 else self._customary_mark(unsure, separator))
         if mark is None:
             return (
@@ -175,11 +147,15 @@ class _Column:
     def _customary_mark(self, unsure: list[Form], separator: str | None) -> str | None:
         """The decimal mark that goes with the separator, unless the column looks like 850 beside 1.200."""
         mark, form = (",", Form.COMMA_OR_GROUP) if separator == ";" else (".", Form.POINT_OR_GROUP)
-        if unsure != [form]:
-            return None
+        if unsure != [form] or separator == ",":
+            return mark if unsure == [form] else None
         largest_whole = np.abs(self.values[self.forms == Form.PLAIN]).max(initial=0)
-        looks_grouped = max(99, np.median(np.abs(self.values[self.forms == form]))) < largest_whole < 1000
-        if separator == ",":
-            return mark
         self.grid.remarks[self.place] = f"Values such as 1{mark}234 were read as decimals, not thousands,"
-        return None if looks_grouped else mark
+        return None if max(99, np.median(np.abs(self.values[self.forms == form]))) < largest_whole < 1000 else mark
+
+
+def fill(grid: Grid, columns: Mapping[int, Column], options: ReadOptions, separator: str | None = None) -> None:
+    """Settle each column in its place. One with no clue to its decimal mark follows the others, if they agree."""
+    shown = {mark for column in columns.values() for mark in column.marks}
+    for place, column in columns.items():
+        column.settle(grid, place, options.decimal_mark, shown, separator)

@@ -14,26 +14,26 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
 
-from scorematch.data.tables.delimited import read_delimited
 from scorematch.data.tables.grid import Grid
 from scorematch.data.tables.in_memory import are_columns, choose_key, read_object
+from scorematch.data.tables.parsing.delimited import read_delimited
+from scorematch.data.tables.parsing.workbooks import read_workbook
 from scorematch.data.tables.read_options import ReadOptions, check_row_shape, check_size, check_width
-from scorematch.data.tables.workbooks import read_workbook
 
 MEMORY_MAP_BYTES = 2**26
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _COMPRESSED |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
     b"\x89HDF": "an HDF5 file",
     b"ARROW1": "a Feather file",
     b"MATLAB ": "a MATLAB file",
     b"SQLite format": "a database",
     b"%PDF": "a PDF file",
 }
-_ARCHIVES = (".xlsx", ".xlsm", ".parquet", ".npy", ".npz", ".pt", ".pth")
+_ARCHIVES = (".parquet", ".npy", ".npz", ".pt", ".pth")
 
 
 def read_file(source: str | os.PathLike[str], options: ReadOptions) -> Grid:
@@ -44,20 +44,17 @@ def read_file(source: str | os.PathLike[str], options: ReadOptions) -> Grid:
     if path.is_dir():
         raise ValueError("This is a folder. Name one file.")
     with ExitStack() as stack:
-        file: IO[bytes] = stack.enter_context(path.open("rb"))
+        file: IO[bytes] = stack.enter_context(path.open("rb", buffering=0))
         if not file.seekable():
             file = BytesIO(file.read())
         try:
             return _read(_decompressed(file, stack), path, options)
-        except (ValueError, MemoryError, Warning):
-            raise
         except Exception as error:
+            if isinstance(error, ValueError | MemoryError | Warning) and not isinstance(error, pa.ArrowInvalid):
+                raise
             # The libraries raise errors of a dozen types for a damaged file.
-            raise ValueError(f"The file is damaged or cut short ({_reason(error)}). Save it again.") from error
-
-
-def _reason(error: Exception) -> str:
-    return (str(error).splitlines() or [type(error).__name__])[0][:100]
+            reason = (str(error).splitlines() or [type(error).__name__])[0][:100]
+            raise ValueError(f"The file is damaged or cut short ({reason}). Save it again.") from error
 
 
 def _start(file: IO[bytes]) -> bytes:
@@ -96,6 +93,8 @@ def _read(file: IO[bytes], path: Path, options: ReadOptions) -> Grid:
         return _read_parquet(file, options)
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _read_archive(file, options)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return read_workbook(file, options)
     if start[0] == 0x80 and start[1:2] in (b"\x02", b"\x03", b"\x04", b"\x05"):
         if suffix in (".pt", ".pth"):
             raise ValueError("PyTorch's format before 1.6 cannot be read safely. Load the file and save it again.")
@@ -103,7 +102,7 @@ def _read(file: IO[bytes], path: Path, options: ReadOptions) -> Grid:
     for magic, name in _UNREAD.items():
         if start.startswith(magic):
             raise ValueError(f"This is {name}, which cannot be read. Save the table as CSV, .xlsx or Parquet.")
-    if suffix in _ARCHIVES and not suffix.startswith(".xls"):
+    if suffix in _ARCHIVES:
         raise ValueError(f"This is not a {suffix} file, or it is damaged. If it is text, rename it to .csv.")
     return read_delimited(file, options)
 
@@ -116,11 +115,11 @@ def _read_archive(file: IO[bytes], options: ReadOptions) -> Grid:
         # zipfile never gives more than a member's recorded size.
         check_size(sum(info.file_size for info in archive.infolist()))
     file.seek(0)
-    if any(name.startswith("xl/workbook") and name.endswith(".xml") for name in names):
+    if any(name.startswith(("xl/workbook", "content.xml")) for name in names):
         return read_workbook(file, options)
     if any(name.endswith("/data.pkl") for name in names):
         return _read_tensors(file, options)
-    raise ValueError("This archive is not an .xlsx, .npz or .pt file. Unpack it, or save the table as CSV or .xlsx.")
+    raise ValueError("This archive is not a workbook, .npz or .pt file. Unpack it, or save the table as CSV or .xlsx.")
 
 
 def _npy_shape(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -145,8 +144,7 @@ def _load_npy(file: IO[bytes], path: Path) -> np.ndarray:
     if file.seek(0, os.SEEK_END) < start + size:
         raise ValueError(f"The file is cut short: it is too small for an array of shape {shape}. Save it again.")
     file.seek(0)
-    is_on_disk = isinstance(getattr(file, "raw", None), FileIO)
-    return np.load(path, mmap_mode="r") if is_on_disk and size > MEMORY_MAP_BYTES else np.load(file)
+    return np.load(path, mmap_mode="r") if isinstance(file, FileIO) and size > MEMORY_MAP_BYTES else np.load(file)
 
 
 def _read_npz(archive: zipfile.ZipFile, options: ReadOptions) -> Grid:
@@ -189,20 +187,14 @@ def _read_tensors(file: IO[bytes], options: ReadOptions) -> Grid:
 
 
 def _read_parquet(file: IO[bytes], options: ReadOptions) -> Grid:
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
-    try:
-        facts = pq.read_metadata(file)
-        check_width(facts.num_columns)
-        groups = [facts.row_group(at) for at in range(facts.num_row_groups)]
-        # Runs of equal values take no room on disk, so count the values too.
-        values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
-        check_size(max(8 * values, sum(group.total_byte_size for group in groups)))
-        texts = [
-            field.name for field in facts.schema.to_arrow_schema() if field.type in (pa.string(), pa.large_string())
-        ]
-        table = pq.ParquetFile(file, metadata=facts, read_dictionary=texts).read(use_threads=False)
-    except pa.ArrowException as error:
-        raise ValueError(f"The file is damaged or cut short ({_reason(error)}). Save it again.") from error
+    facts = pq.read_metadata(file)
+    check_width(facts.num_columns)
+    groups = [facts.row_group(at) for at in range(facts.num_row_groups)]
+    # Runs of equal values take no room on disk, so count the values too.
+    values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
+    check_size(max(8 * values, sum(group.total_byte_size for group in groups)))
+    texts = [field.name for field in facts.schema.to_arrow_schema() if field.type in (pa.string(), pa.large_string())]
+    table = pq.ParquetFile(file, metadata=facts, read_dictionary=texts).read(use_threads=False)
     return read_object(table.to_pandas(use_threads=False), options)

@@ -3,18 +3,15 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from scorematch.data.tables.cells import Cells
+from scorematch.data.tables.cells import Column, fill
 from scorematch.data.tables.grid import Grid
-from scorematch.data.tables.layout import read_rows
 from scorematch.data.tables.names import as_option, listing, tidy
+from scorematch.data.tables.parsing.layout import read_rows
 from scorematch.data.tables.read_options import ReadOptions, check_row_shape, check_width
-
-_CHUNK_CELLS = 2**16
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -48,11 +45,8 @@ def _as_array(value: Any) -> np.ndarray:
         # numpy lacks bfloat16 and the 8-bit floats.
         return (value.float() if value.is_floating_point() and value.element_size() < 4 else value).numpy()
     if isinstance(value, np.ma.MaskedArray):
-        if value.dtype.names:
-            return value
-        if value.dtype.kind in "biufc":
-            return np.where(np.ma.getmaskarray(value), np.nan, value.data)
-        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))  # type: ignore[call-overload]
+        cells = value if value.dtype.names or value.dtype.kind in "biufc" else value.astype(object)
+        return cells if cells.dtype.names else np.where(np.ma.getmaskarray(cells), np.nan, cells.data)
     if hasattr(value, "toarray"):
         return value.toarray()
     return value if isinstance(value, np.memmap) else np.asarray(value)
@@ -157,34 +151,28 @@ def _from_mapping(source: Mapping[Any, Any], options: ReadOptions) -> Grid:
 
 def read_labels(source: Any, options: ReadOptions) -> Grid:
     """As :func:`read_object`, where an array or a list of text has no header: every row is data."""
-    is_rows = isinstance(source, list | tuple) and not (source and isinstance(source[0], Mapping))
-    if is_rows or (isinstance(source, np.ndarray) and source.dtype.kind in "OUST"):
-        cells = np.array(source, dtype=object) if is_rows else _as_array(source)
-        cells = cells.astype(str) if cells.dtype.kind == "S" else cells
-        if cells.ndim in (1, 2) and any(isinstance(cell, str) for cell in cells.flat):
-            import pandas as pd
+    import pandas as pd
 
-            return _from_frame(pd.DataFrame(cells), options)
-    if _is(source, "pandas", "Categorical"):
-        return _from_columns({0: sys.modules["pandas"].Series(source)}, options)
-    return read_object(source, options)
+    if isinstance(source, list | tuple | np.ndarray):
+        cells = _as_array(source) if isinstance(source, np.ndarray) else np.array(source, dtype=object)
+        if cells.dtype.kind in "OUT" and cells.ndim in (1, 2) and any(isinstance(cell, str) for cell in cells.flat):
+            source = pd.DataFrame(cells)
+    return read_object(pd.Series(source) if isinstance(source, pd.Categorical) else source, options)
 
 
 def _from_columns(columns: Mapping[Any, Any], options: ReadOptions) -> Grid:
     import pandas as pd
 
-    arrays = {name: _as_column(values) for name, values in columns.items()}
+    # A Series gives up its index, or it would be aligned by that.
+    arrays = {
+        name: part.array
+        if isinstance(part, pd.Series)
+        else _as_array(part)
+        if hasattr(part, "shape") and not isinstance(part, pd.Categorical)
+        else part
+        for name, part in columns.items()
+    }
     return _from_frame(pd.DataFrame(arrays), options)
-
-
-def _as_column(values: Any) -> Any:
-    if _is(values, "pandas", "Series"):
-        return values.array
-    return _as_array(values) if hasattr(values, "shape") and not _is(values, "pandas", "Categorical") else values
-
-
-def _cells_of(column: Any) -> list[Any]:
-    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def _from_frame(frame: Any, options: ReadOptions) -> Grid:
@@ -194,13 +182,15 @@ def _from_frame(frame: Any, options: ReadOptions) -> Grid:
     check_width(width)
     labels = [tidy(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
     numbered = labels == list(map(str, range(width)))
-    grid = Grid(np.full((count, width), np.nan), None if numbered else labels, numbered=numbered)
-    written = []
+    grid = Grid(np.full((count, width), np.nan, order="F"), None if numbered else labels, numbered=numbered)
+    if not frame.index.equals(pd.RangeIndex(count)) and options.keep_text:
+        grid.row_labels = dict(frame.index.to_frame().items())
+    written = {}
     for at, (_, column) in enumerate(frame.items()):
-        dtype = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
-        if isinstance(column.dtype, pd.CategoricalDtype):
+        dtype, grid.cells[at] = column.dtype, column
+        if isinstance(dtype, pd.CategoricalDtype):
+            dtype = dtype.categories.dtype
             grid.categories.add(at)
-        grid.cells[at] = partial(_cells_of, column)
         if dtype.kind in "iuf":
             grid.array[:, at] = column.to_numpy(np.float64, na_value=np.nan)
         elif dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
@@ -208,12 +198,6 @@ def _from_frame(frame: Any, options: ReadOptions) -> Grid:
         elif dtype.kind == "c":
             grid.faults[at] = f"Column {grid.names[at]!r} is complex. Split it into real and imaginary parts."
         else:
-            written.append(at)
-    if written:
-        cells, size = Cells(len(written), options), max(1, _CHUNK_CELLS // len(written))
-        for start in range(0, count, size):
-            block = frame.iloc[start : start + size, written].astype(object)
-            cells.add(block.where(block.notna(), None).to_numpy().ravel().tolist())
-        grid.array[:, written] = cells.values()
-        cells.settle(grid, dict(enumerate(written)))
+            written[at] = Column(column.astype(object).where(column.notna(), None).tolist(), options.missing_words)
+    fill(grid, written, options)
     return grid

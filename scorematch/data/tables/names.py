@@ -75,8 +75,8 @@ def require(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
 
 
 def _fold(name: str) -> str:
-    """Without letter case and word breaks. A break between digits stays, as x1_1 is not x11."""
-    return re.sub(r"(?<!\d)[ _]|[ _](?!\d)", "", unicodedata.normalize("NFKC", name).casefold()).replace("_", " ")
+    """Without letter case, word breaks or a comment's marks. A break between digits stays, as x1_1 is not x11."""
+    return re.sub(r"(?<!\d)[ _]|[ _](?!\d)|^#|,$", "", unicodedata.normalize("NFKC", name).casefold()).replace("_", " ")
 
 
 def as_option(name: str) -> str:

@@ -25,8 +25,9 @@ class Form(IntEnum):
 PERCENT = 8
 """Added to the form of a percentage."""
 
-_MISSING = {"", "NA", "na", "None", "none", "?", ".", "-", "--", "–", "—", "\\N"}
+MISSING = {"", "NA", "na", "None", "none", "?", ".", "-", "--", "–", "—", "\\N", "N/A", "#N/A"}
 _MISSING_IN_ANY_CASE = {"nan", "-nan", "n/a", "n.a.", "#n/a", "<na>", "null", "nat", "missing"}
+_USUAL = re.compile(r"-?(?![1-9]\d?\d?\.\d{3}$)\d+(\.\d+)?", re.ASCII)
 _INFINITE = re.compile(r"[+-]?(?:inf|infinity|∞)", re.I)
 _PADDING = " \t\r\n\0\x1a\ufeff\u200b\u200e\u200f"
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "’": "'"})
@@ -43,7 +44,8 @@ _DIGITS = {
 }
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?!\d)|\d\d?:\d\d|\d{{4}}-\d\d$|\d\d?\.?[ -]{_MONTH}\b|{_MONTH}\.?[ -]\d",
+    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?!\d)|(\d+ days?, )?\d\d?:\d\d|\d{{4}}-\d\d$"
+    rf"|\d\d?\.?[ -]{_MONTH}\b|{_MONTH}\.?[ -]\d",
     re.I,
 )
 
@@ -55,15 +57,18 @@ def parse_cell(cell: object, missing: Collection[str] = ()) -> tuple[int, float]
         >>> parse_cell("(1.234,5)")
         (<Form.COMMA: 5>, -1234.5)
     """
-    if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+    if not isinstance(cell, str | bool) and isinstance(cell, float | Real | Decimal):
         return (Form.MISSING, math.nan) if cell != cell else (Form.PLAIN, float(cell))
     text = "" if cell is None else str(cell).strip(_PADDING)
     if text in missing:
         return Form.MISSING, math.nan
+    if _USUAL.fullmatch(text):
+        return Form.POINT if "." in text else Form.PLAIN, float(text)
     if not text.isascii():
         # Full-width digits and no-break spaces become plain ones. Superscripts must not: 10² is not 102.
         text = "".join(map(_plain, text)).strip(_PADDING)
-    if text in _MISSING or text.lower() in _MISSING_IN_ANY_CASE:
+    # Fortran fills a field with stars where the number does not fit.
+    if text in MISSING or text.lower() in _MISSING_IN_ANY_CASE or text == "*" * max(2, len(text)):
         return Form.MISSING, math.nan
     text = text.translate(_LOOKALIKES)
     if _INFINITE.fullmatch(text):
@@ -93,6 +98,11 @@ def _number(numeral: re.Match[str]) -> tuple[int, float] | None:
     sign = "-" if numeral["open"] or numeral["after"] else numeral["sign"]
     exponent = int(numeral["exponent"] or 0) - 2 * percent
     return (form + PERCENT if percent else form), float(f"{sign}{whole}.{fraction}e{exponent}")
+
+
+def spelling(cell: object) -> str:
+    """The cell as text, where a stored whole number has no point."""
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
 
 
 def is_number(form: int) -> bool:

@@ -2,8 +2,10 @@
 
 import codecs
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 MAX_COLUMNS = 10_000
 MAX_IMAGE_VALUES = 2**18
@@ -27,6 +29,9 @@ class ReadOptions:
     key: str | None = None
     missing: str | float | Sequence[str | float] | None = None
     keep_text: bool = False
+    """Whether numbers, too, may be asked for as they were written."""
+    keep_blank_end: bool = False
+    """Whether rows of bare separators at the end count, which spreadsheets often leave there."""
 
     def __post_init__(self) -> None:
         self.separator = _mark("separator", self.separator, None)
@@ -52,20 +57,17 @@ class ReadOptions:
 
     @property
     def missing_words(self) -> list[str]:
-        if self.missing is None:
-            return []
         several = isinstance(self.missing, Sequence) and not isinstance(self.missing, str)
-        return [str(word).strip() for word in (self.missing if several else [self.missing])]  # type: ignore[union-attr]
+        words: Any = self.missing if several else [] if self.missing is None else [self.missing]
+        return [str(word).strip() for word in words]
 
     @property
     def missing_numbers(self) -> list[float]:
-        numbers = []
-        for word in self.missing_words:
-            try:
-                numbers.append(float(word))
-            except ValueError:
-                continue
-        return numbers
+        return [
+            float(word)
+            for word in self.missing_words
+            if re.fullmatch(r"[+-]?((\d+\.?|\.\d)\d*(e[+-]?\d+)?|inf(inity)?)", word, re.I)
+        ]
 
 
 def _mark(option: str, value: str | None, allowed: str | None) -> str | None:

@@ -1,8 +1,6 @@
 """Which columns and rows of a grid can be modelled. Every scan goes in chunks."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,80 +12,49 @@ _DATE_LABEL = re.compile(r"(?:^|[^a-z])(?:date|datetime|datum|fecha|timestamp)(?
 # Dates as a spreadsheet's day numbers, as 20240131, and as Unix seconds and milliseconds.
 _DATE_RANGES = ((20_000, 80_000), (19_000_101, 21_001_231), (5e8, 4e9), (5e11, 4e12))
 _KINDS = ("text", "date", "empty", "nearly empty", "constant", "row-number")
-_MIN_ROW_NUMBERS = 3
+# Runs of nines, the ends of 16- and 32-bit integers, and the huge fill values of netCDF and its like.
+_CODE = re.compile(r"-?(99+\.?9*|9\.99+|[78]{4,}|[\d.]+e\+[23]\d+)|-9|-3276[78]|32767|65535|-?2.147484e\+09")
 
 
-@dataclass
-class Survey:
-    """Facts about each of some columns, over the cells that are not missing."""
-
-    present: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    whole: np.ndarray
-    counts_up: np.ndarray
-    rises: np.ndarray
-
-
-def _chunks(grid: Grid, columns: list[int], missing: list[float]) -> Iterator[tuple[int, np.ndarray]]:
-    if grid.array.dtype.kind == "f":
-        # A float32 file holds -999.9 as the nearest float32.
-        with np.errstate(over="ignore"):
-            missing = np.array(missing).astype(grid.array.dtype).tolist()
+def _scan(grid: Grid, columns: list[int], complete: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    """Each column's gaps and range. With ``complete``, it is narrowed to rows with no gap, and so are the ranges."""
+    gaps, (low, high) = np.zeros(len(columns), int), np.full((2, len(columns)), np.nan)
     for start, chunk in grid.chunks(columns):
-        if missing:
-            chunk[np.isin(chunk, missing)] = np.nan
-        yield start, chunk
+        if (absent := np.isnan(chunk)).any():
+            gaps += absent.sum(0)
+        if complete is not None:
+            keep = complete[start : start + len(chunk)]
+            keep &= ~absent.any(1)
+            chunk[~keep] = np.nan
+        low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
+    return gaps, low, high
 
 
-def _survey(grid: Grid, columns: list[int], missing: list[float]) -> Survey:
-    width = len(columns)
-    low, high, last = np.full((3, width), np.nan)
-    found = Survey(np.zeros(width, int), low, high, *np.ones((3, width), bool))
-    for _, chunk in _chunks(grid, columns, missing):
-        present = ~np.isnan(chunk)
-        found.present += present.sum(0)
-        found.low = np.fmin(found.low, np.fmin.reduce(chunk))
-        found.high = np.fmax(found.high, np.fmax.reduce(chunk))
-        for at in np.flatnonzero(found.whole):
-            values = chunk[present[:, at], at]
-            found.whole[at] = np.isfinite(values).all() and (values == values.round()).all()
-            if found.whole[at] and len(values):
-                steps = np.diff(values, prepend=values[0] - 1 if np.isnan(last[at]) else last[at])
-                found.counts_up[at] &= (steps == 1).all()
-                found.rises[at] &= (steps > 0).all()
-                last[at] = values[-1]
-    return found
-
-
-def unusable_columns(grid: Grid, columns: list[int], missing: list[float]) -> dict[int, str]:
+def unusable_columns(grid: Grid, columns: list[int]) -> dict[int, str]:
     """The columns that carry no measurement, each with its kind."""
     kinds = {column: grid.kinds[column] for column in columns if column in grid.kinds}
     numeric = [column for column in columns if column not in kinds and column not in grid.faults]
-    survey = _survey(grid, numeric, missing)
-    for at, column in enumerate(numeric):
-        label = grid.labels[column] if grid.labels else None
-        if not survey.present[at]:
+    for column, gaps, low, high in zip(numeric, *_scan(grid, numeric), strict=True):
+        label, count = grid.labels[column] if grid.labels else None, len(grid.array) - gaps
+        # A short run of consecutive values may be chance, unless it starts where counting does.
+        may_count = high == low + count - 1 and count >= (3 if low in (0, 1) else 10)
+        # Filtered or shuffled rows keep their old numbers, under a blank or telling label.
+        is_labelled = bool(label and _INDEX_LABEL.fullmatch(label)) and count >= 3
+        if not count:
             kinds[column] = "empty"
-        elif _DATE_LABEL.search(label or "") and any(
-            first <= survey.low[at] and survey.high[at] <= last for first, last in _DATE_RANGES
-        ):
+        elif _DATE_LABEL.search(label or "") and any(first <= low and high <= last for first, last in _DATE_RANGES):
             kinds[column] = "date"
-        elif survey.low[at] == survey.high[at] and len(grid.array) > 1:
+        elif low == high and len(grid.array) > 1:
             kinds[column] = "constant"
-        elif survey.whole[at] and survey.present[at] >= _MIN_ROW_NUMBERS:
-            # A short run of consecutive values may be chance, unless it starts where counting does.
-            is_counter = survey.counts_up[at] and (survey.low[at] in (0, 1) or survey.present[at] >= 10)
-            # Filtered or shuffled rows keep their old numbers, under a blank or telling label.
-            is_index = label is not None and bool(_INDEX_LABEL.fullmatch(label)) and (label or column == 0)
-            if is_counter or (is_index and (survey.rises[at] or _all_differ(grid, column))):
+        elif (may_count or is_labelled or column < grid.index) and is_whole(values := grid.present(column)):
+            counts_up = may_count and (np.diff(values) == 1).all()
+            if counts_up or column < grid.index or (is_labelled and len(np.unique(values)) == len(grid.array)):
                 kinds[column] = "row-number"
     return kinds
 
 
-def _all_differ(grid: Grid, column: int) -> bool:
-    values = np.concatenate([chunk[:, 0] for _, chunk in grid.chunks([column])])
-    return len(np.unique(values, equal_nan=False)) == len(values)
+def is_whole(values: np.ndarray) -> bool:
+    return bool(len(values) and np.isfinite(values).all() and (values == values.round()).all())
 
 
 def describe_columns(grid: Grid, kinds: dict[int, str]) -> list[str]:
@@ -97,48 +64,52 @@ def describe_columns(grid: Grid, kinds: dict[int, str]) -> list[str]:
     ]
 
 
-@dataclass
-class CompleteRows:
-    rows: np.ndarray | None
-    """Positions of the rows with no missing value, or None if that is all of them."""
-    constant: list[int]
-    """The columns that are constant on those rows."""
-    notes: list[str]
+def complete_rows(
+    grid: Grid, columns: list[int], lacking: dict[int, np.ndarray]
+) -> tuple[np.ndarray | None, list[int], list[str]]:
+    """The rows that have a value in all these columns, and that no mask in ``lacking`` marks.
 
-
-def complete_rows(grid: Grid, columns: list[int], missing: list[float], lacking: dict[int, np.ndarray]) -> CompleteRows:
-    """Find the rows that have a value in all these columns, and that no mask in ``lacking`` marks.
-
-    An infinite value is an error.
+    Returns:
+        Their positions, or None if that is every row; the columns that are constant on them; and notes.
     """
     total = len(grid.array)
-    keep, gaps = np.ones(total, bool), np.zeros(len(columns), int)
-    for mask in lacking.values():
-        keep &= ~mask
-    low, high = np.full(len(columns), np.inf), np.full(len(columns), -np.inf)
-    for start, chunk in _chunks(grid, columns, missing):
-        if np.isinf(chunk).any():
-            row, at = np.argwhere(np.isinf(chunk))[0]
-            raise ValueError(
-                f"Column {grid.names[columns[at]]!r} has an infinite value in {grid.place(start + row)}. "
-                "Correct it, or leave such rows out with the option missing=[inf,-inf]."
-            )
-        absent = np.isnan(chunk)
-        gaps += absent.sum(0)
-        complete = keep[start : start + len(chunk)]
-        complete &= ~absent.any(1)
-        kept = chunk if complete.all() else chunk[complete]
-        low = np.minimum(low, kept.min(0, initial=np.inf))
-        high = np.maximum(high, kept.max(0, initial=-np.inf))
-    count = int(keep.sum())
+    keep = ~np.any([np.zeros(total, bool), *lacking.values()], 0)
+    gaps, low, high = _scan(grid, columns, keep)
+    for at in np.flatnonzero(np.isinf(low) | np.isinf(high)):
+        grid.require_finite(columns[at])
+    count, notes = int(keep.sum()), []
+    if grid.array.ndim == 2:
+        notes = [note for ends in zip(columns, low, high, strict=True) for note in _suspect_codes(grid, *ends)]
     constant = [column for column, same in zip(columns, low == high, strict=True) if same and count > 1]
     if count == total:
-        return CompleteRows(None, constant, [])
-    columns, gaps = [*columns, *lacking], np.array([*gaps, *(mask.sum() for mask in lacking.values())])
-    worst = [at for at in np.argsort(-gaps, kind="stable") if gaps[at]]
-    where = listing([f"{grid.names[columns[at]]} ({gaps[at]:,})" for at in worst])
-    advice = f" To do without a column, use the option exclude=[{as_option(grid.names[columns[worst[0]]])}]."
+        return None, constant, notes
+    absent = dict(zip(columns, gaps, strict=True)) | {column: mask.sum() for column, mask in lacking.items()}
+    worst = sorted(filter(absent.get, absent), key=lambda column: -absent[column])
+    where = listing([f"{grid.names[column]} ({absent[column]:,})" for column in worst])
+    advice = f" To do without a column, use the option exclude=[{as_option(grid.names[worst[0]])}]."
     if not count:
         raise ValueError(f"Every row has a missing value, in {where}.{advice}")
     note = f"Left out {total - count:,} of {total:,} rows for missing values in {where}."
-    return CompleteRows(np.flatnonzero(keep), constant, [note + (advice if 2 * count < total else "")])
+    return np.flatnonzero(keep), constant, [note + (advice if 2 * count < total else ""), *notes]
+
+
+def _suspect_codes(grid: Grid, column: int, low: float, high: float) -> list[str]:
+    """A note where a value such as -9999 is further from the others than they spread, or is the only negative."""
+    if not any(_CODE.fullmatch(f"{end:.7g}") for end in (low, high)):
+        return []
+    values = np.unique(grid.present(column))
+    codes = [value for value in {*values[:3], *values[-3:]} if _CODE.fullmatch(f"{value:.7g}")]
+    rest = np.setdiff1d(values, codes)
+    if len(rest) < 2:
+        return []
+    spread = np.ptp(rest)
+    codes = [
+        code
+        for code in codes
+        if code > rest[-1] + spread or code < min(0, rest[0] - spread) or code < -9 < 0 <= rest[0]
+    ]
+    spelled = [str(grid.array.dtype.type(code)).removesuffix(".0") for code in sorted(codes)]
+    return [
+        f"In {grid.names[column]}, {' or '.join(spelled)} looks like a code for a missing value, but was read as a "
+        f"number. To leave such rows out, use the option missing=[{','.join(spelled)}]."
+    ] * bool(codes)

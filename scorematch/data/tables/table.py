@@ -2,19 +2,23 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from scorematch.data.tables.formats import read_file
-from scorematch.data.tables.grid import Grid, RowView
+from scorematch.data.tables.grid import Grid, RowView, as_text
 from scorematch.data.tables.in_memory import read_labels, read_object
-from scorematch.data.tables.names import as_option, listing, locate, plural, require
+from scorematch.data.tables.names import as_option, distinct_names, listing, locate, plural, require
 from scorematch.data.tables.read_options import ReadOptions
-from scorematch.data.tables.selection import CompleteRows, complete_rows, describe_columns, unusable_columns
+from scorematch.data.tables.selection import complete_rows, describe_columns, is_whole, unusable_columns
+
+# Words such as None and - may be categories, so fewer words mean "missing" there than among numbers.
+_NO_CATEGORY = {"", "NA", "nan", "NaN", "N/A", "#N/A", "<NA>", "NaT", "?", "null", "NULL"}
 
 
 @dataclass
@@ -31,8 +35,9 @@ class Table:
         source_rows: The number of data rows in the source.
         shape: The shape of one row before it was flattened, such as (columns,) or (channels, height, width).
         source_columns: The names of all the source's columns, with those that were left out.
-        carried: The columns that ``carry`` named, with one entry for each row of ``values``. Numbers are float64;
-            text, dates and categories are arrays of ``str`` objects.
+        carried: The columns that ``carry`` named, with one entry for each row of ``values``. Numbers are int64 or
+            float64; text, dates and categories are arrays of ``str`` objects.
+        ids: Where they were asked for, the columns that identify rows, as text, for every row of the source.
     """
 
     values: Any = field(repr=False)
@@ -44,6 +49,7 @@ class Table:
     shape: tuple[int, ...]
     source_columns: list[str] = field(default_factory=list, repr=False)
     carried: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    ids: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
 
 def read_table(
@@ -69,7 +75,7 @@ def read_table(
     in ``notes``.
 
     Args:
-        source: A path (delimited text, .xlsx, Parquet, .npy, .npz or .pt), DataFrame, Series, array,
+        source: A path (delimited text, workbook, Parquet, .npy, .npz or .pt), DataFrame, Series, array,
             tensor, nested list, dict of columns or torch Dataset.
         columns: The columns to keep, in this order, matched in any letter case. None of them is left out.
         exclude: Columns to leave out.
@@ -93,22 +99,15 @@ def read_table(
         >>> table.notes
         ['Left out 1 text column: site.', 'Left out 1 of 3 rows for missing values in depth (1).']
     """
-    options = ReadOptions(separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing)
-    options.keep_text = bool(carry := _names(carry))
-    wanted, unwanted = _names(columns), _names(exclude)
-    with _naming(source):
-        grid = _read(source, options)
-        carried = _carried(grid, carry, _names(text), options)
-        chosen = require(wanted, grid.names) if wanted else range(len(grid.names))
-        if wanted:
-            _check_apart(grid, chosen, carry)
-        excluded = set(require(unwanted + carry, grid.names))
-        kept = [column for column in chosen if column not in excluded]
+    wanted, unwanted, carry = _names(columns), _names(exclude), _names(carry)
+    options = ReadOptions(separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing, bool(carry))
+    with _reading(source, options) as grid:
+        excluded = set(require(unwanted + ([] if wanted else carry), grid.names))
+        kept = [at for at in require(wanted, grid.names) or range(len(grid.names)) if at not in excluded]
         if not kept:
             raise ValueError(f"Taking out {listing(unwanted + carry)} leaves no column.")
-        if wanted or grid.array.ndim > 2:
-            return _table(grid, kept, options, carried)
-        return _table(grid, kept, options, carried, unusable_columns(grid, kept, options.missing_numbers))
+        kinds = None if wanted or grid.array.ndim > 2 else unusable_columns(grid, kept)
+        return _table(grid, kept, _carried(grid, carry, text, options), kinds)
 
 
 def read_matching(
@@ -121,37 +120,32 @@ def read_matching(
     carry: Iterable[str] | None = None,
     text: Iterable[str] | None = None,
     complete: bool = True,
+    ids: bool = False,
     **options: Any,
 ) -> Table:
     """Read the columns that a model was fitted to, from a new source, under the model's names.
 
     Columns are matched by name if both sides have names, and otherwise by position. A source as wide as the
     training table's ``source_columns`` is taken to be laid out like it, and ``exclude`` can remove extra columns
-    from any other. Without ``complete`` every row stays, with NaN where a cell is missing. The other options are
-    those of :func:`read_table`.
+    from any other. Without ``complete`` every row stays, with NaN where a cell is missing. With ``ids``, the
+    other columns of text or whole numbers are kept as :attr:`Table.ids`. The rest is as in :func:`read_table`.
     """
     carry, columns = _names(carry), list(columns)
-    settings = ReadOptions(**options, keep_text=bool(carry))
-    with _naming(source):
-        grid = _read(source, settings)
-        chosen = _by_label(grid, columns, named)
-        if chosen is None:
-            if source_columns and len(source_columns) == len(grid.names) != len(columns) and not exclude:
+    settings = ReadOptions(**options, keep_text=bool(carry) or ids, keep_blank_end=ids)
+    with _reading(source, settings) as grid:
+        if (chosen := _by_label(grid, columns, named)) is None:
+            is_like = source_columns is not None and len(source_columns) == len(grid.names) != len(columns)
+            if source_columns and is_like and not exclude:
                 chosen = require(columns, source_columns)
-                theirs = [grid.names[at] for at in chosen]
-                if not grid.labels:
-                    grid.names = list(source_columns)
             else:
-                chosen = _by_position(grid, columns, named, _names(exclude) + carry, settings)
-                theirs = [grid.names[at] for at in chosen]
+                chosen = _by_position(grid, columns, named, _names(exclude) + carry)
             if named or grid.labels:
-                pairs = [f"{their} as {our}" for their, our in zip(theirs, columns, strict=True)]
+                pairs = [f"{grid.names[at]} as {name}" for at, name in zip(chosen, columns, strict=True)]
                 grid.notes.append(f"Matched columns by position: {listing(pairs)}.")
-        carried = _carried(grid, carry, _names(text), settings)
-        _check_apart(grid, chosen, carry)
-        table = _table(grid, chosen, settings, carried, complete=complete)
-    table.columns = columns
-    return table
+            if source_columns and is_like and not grid.labels:
+                grid.names = list(source_columns)
+        table = _table(grid, chosen, _carried(grid, carry, text, settings), complete=complete)
+    return replace(table, columns=columns, ids=_ids(grid, chosen) if ids else {})
 
 
 def read_columns(
@@ -163,45 +157,45 @@ def read_columns(
 
     Example:
         >>> read_columns({"site": ["a", None], "dose": [1, 2]})
-        {'site': array(['a', None], dtype=object), 'dose': array([1., 2.])}
+        {'site': array(['a', None], dtype=object), 'dose': array([1, 2])}
     """
     settings = ReadOptions(**options, keep_text=True)
-    with _naming(source):
-        grid = (read_file if isinstance(source, str | os.PathLike) else read_labels)(source, settings)
-        return _carried(grid, _names(names) or grid.names, _names(text), settings)
+    with _reading(source, settings, read_labels) as grid:
+        return _taken(grid, _carried(grid, _names(names) or grid.names, text, settings), None)
 
 
-def _carried(grid: Grid, names: list[str], text: list[str], options: ReadOptions) -> dict[str, np.ndarray]:
-    as_text, carried = {*locate(text, grid.names), *grid.categories}, {}
+def _carried(grid: Grid, names: list[str], text: Any, options: ReadOptions) -> dict[str, np.ndarray]:
+    categories, carried = {*locate(_names(text), grid.names), *grid.categories}, {}
+    absent = {*_NO_CATEGORY, *options.missing_words}
     for name, column in zip(names, require(names, grid.names), strict=True):
-        values = RowView(grid.array, None, [column])[:][:, 0].astype(np.float64)
-        values[np.isin(values, options.missing_numbers)] = np.nan
-        if column in as_text or grid.kinds.get(column) in ("text", "date"):
-            cells = grid.cells[column]()[: len(values)] if column in grid.cells else values.tolist()
-            labels = {cell: _label(cell, options) for cell in set(cells)}
-            values = np.array([labels[cell] for cell in cells], dtype=object)
-        elif column in grid.faults:
-            raise ValueError(grid.faults[column])
-        elif np.isinf(values).any():
-            raise ValueError(f"Column {name!r} has an infinite value in {grid.place(np.isinf(values).argmax())}.")
-        carried[name] = values
+        if column in categories or grid.kinds.get(column) in ("text", "date"):
+            labels = (re.sub(r"^(-?\d+)\.0$", r"\1", cell.strip()) for cell in grid.text(column))
+            carried[name] = np.array([None if label in absent else label for label in labels], dtype=object)
+        else:
+            grid.require_finite(column)
+            carried[name] = grid.numbers(column)
     return carried
 
 
-def _label(cell: Any, options: ReadOptions) -> str | None:
-    """A cell as a category. Words such as None and - may be categories, so few words mean "missing" here."""
-    text = re.sub(r"^(-?\d+)\.0$", r"\1", str(cell).strip())
-    is_blank = cell is None or text in ("", "NA", "nan", "NaN", "N/A", "#N/A", "<NA>", "NaT", "?", "null", "NULL")
-    return None if is_blank or text in options.missing_words else text
+def _taken(grid: Grid, carried: dict[str, np.ndarray], rows: np.ndarray | None) -> dict[str, np.ndarray]:
+    """These rows of each column, as integers where they are whole and the source does not store them as floats."""
+    taken = {}
+    for (name, cells), column in zip(carried.items(), require(list(carried), grid.names), strict=True):
+        cells, stored = cells if rows is None else cells[rows], grid.cells.get(column, grid.array)
+        may_count = cells.dtype != object and not (hasattr(stored, "dtype") and stored.dtype.kind == "f")
+        taken[name] = cells.astype(np.int64) if may_count and is_whole(cells) and abs(cells).max() < 2**53 else cells
+    return taken
 
 
-def _is_missing(cells: np.ndarray) -> np.ndarray:
-    return np.array([cell is None for cell in cells], bool) if cells.dtype == object else np.isnan(cells)
-
-
-def _check_apart(grid: Grid, chosen: Iterable[int], carry: list[str]) -> None:
-    for column in set(chosen) & set(require(carry, grid.names)):
-        raise ValueError(f"Column {grid.names[column]!r} cannot be both modelled and a condition or a weight.")
+def _ids(grid: Grid, used: list[int]) -> dict[str, list[str]]:
+    unused = sorted(set(range(len(grid.names))) - set(used))
+    kept = [
+        at for at in unused if at in grid.kinds or at in grid.faults or at < grid.index or is_whole(grid.present(at))
+    ]
+    names = distinct_names(
+        [grid.names[at] for at in kept] + [name if isinstance(name, str) else "index" for name in grid.row_labels]
+    )
+    return dict(zip(names, [*map(grid.text, kept), *map(as_text, grid.row_labels.values())], strict=True))
 
 
 def _by_label(grid: Grid, columns: list[str], named: bool) -> list[int] | None:
@@ -225,14 +219,14 @@ def _by_label(grid: Grid, columns: list[str], named: bool) -> list[int] | None:
     return None
 
 
-def _by_position(grid: Grid, columns: list[str], named: bool, exclude: list[str], options: ReadOptions) -> list[int]:
+def _by_position(grid: Grid, columns: list[str], named: bool, exclude: list[str]) -> list[int]:
     excluded = set(locate(exclude, grid.names))
     present = [column for column in range(len(grid.names)) if column not in excluded]
     # Generated names record where each column stood in the training file.
     places = [] if named else [int(name[1:]) for name in columns if re.fullmatch(r"x\d+", name)]
     if len(present) == len(columns):
         return places if sorted(places) == present else present
-    kinds = unusable_columns(grid, present, options.missing_numbers)
+    kinds = unusable_columns(grid, present)
     if len(places) == len(columns) and set(places) <= set(present) - set(grid.kinds):
         # Columns past the last one were left out in training only if they hold no measurement.
         extra = [column for column in present if column > max(places) and column not in kinds]
@@ -259,10 +253,14 @@ def _names(names: Any) -> list[str]:
 
 
 @contextmanager
-def _naming(source: Any) -> Iterator[None]:
-    """Add the file's name to any complaint about its contents, and how a command spells the option."""
+def _reading(source: Any, options: ReadOptions, in_memory: Any = read_object) -> Iterator[Grid]:
+    """The source as a grid. A complaint about a file gains its name, and how a command spells the option."""
     try:
-        yield
+        grid = (read_file if isinstance(source, str | os.PathLike) else in_memory)(source, options)
+        if not grid.array.size:
+            raise ValueError("The table has no rows of data." if grid.names else "The table has no columns.")
+        grid.missing = options.missing_numbers
+        yield grid
     except ValueError as error:
         if not isinstance(source, str | os.PathLike):
             raise
@@ -271,35 +269,32 @@ def _naming(source: Any) -> Iterator[None]:
         raise ValueError(f"{os.fspath(source)}: {error}{spelling}") from error.__cause__
 
 
-def _read(source: Any, options: ReadOptions) -> Grid:
-    grid = (read_file if isinstance(source, str | os.PathLike) else read_object)(source, options)
-    if not grid.array.size:
-        raise ValueError("The table has no rows of data." if grid.names else "The table has no columns.")
-    return grid
-
-
 def _table(
     grid: Grid,
     columns: list[int],
-    options: ReadOptions,
     carried: dict[str, np.ndarray],
     kinds: dict[int, str] | None = None,
     complete: bool = True,
 ) -> Table:
     """Cut the table from the grid. With ``kinds`` unusable columns are left out, and without they are errors."""
-    if len(set(columns)) < len(columns):
-        twice = next(column for column in columns if columns.count(column) > 1)
-        raise ValueError(f"Column {grid.names[twice]!r} is asked for twice.")
+    lacking = {
+        column: np.equal(cells, np.array(None)) if cells.dtype == object else np.isnan(cells)
+        for column, cells in zip(require(list(carried), grid.names), carried.values(), strict=True)
+    }
     columns = [column for column in columns if column not in (kinds or {})]
-    for column in columns:
-        if column in grid.faults:
-            raise ValueError(grid.faults[column])
-        if column in grid.kinds:
-            raise ValueError(f"Column {grid.names[column]!r} is a {grid.kinds[column]} column, not numbers.")
-    lacking = dict(zip(require(list(carried), grid.names), map(_is_missing, carried.values()), strict=True))
-    found = complete_rows(grid, columns, options.missing_numbers, lacking) if complete else CompleteRows(None, [], [])
+    for column, uses in Counter(columns).items():
+        name = grid.names[column]
+        if uses > 1:
+            raise ValueError(f"Column {name!r} is asked for twice.")
+        if column in lacking:
+            raise ValueError(f"Column {name!r} cannot be both modelled and a condition or a weight.")
+        if column in grid.faults or column in grid.kinds:
+            raise ValueError(
+                grid.faults.get(column) or f"Column {name!r} is a {grid.kinds[column]} column, not numbers."
+            )
+    rows, constant, notes = complete_rows(grid, columns, lacking) if complete else (None, [], [])
     if kinds is not None:
-        kinds = kinds | dict.fromkeys(found.constant, "constant")
+        kinds = kinds | dict.fromkeys(constant, "constant")
         columns = [column for column in columns if column not in kinds]
     left_out = describe_columns(grid, kinds or {})
     if not columns:
@@ -312,19 +307,19 @@ def _table(
         for remark in sorted({grid.remarks[at] for at in columns if at in grid.remarks})
     ]
     every_column = columns == list(range(len(grid.names)))
-    values: Any = RowView(grid.array, found.rows, None if every_column else columns)
+    values: Any = RowView(grid.array, rows, None if every_column else columns)
     if not isinstance(grid.array, np.memmap):
         values = np.require(values[:], np.float64, ["C", "W", "O"])
-    elif every_column and found.rows is None and (grid.array.ndim == 2 or grid.array.flags.c_contiguous):
+    elif every_column and rows is None and (grid.array.ndim == 2 or grid.array.flags.c_contiguous):
         values = grid.array.reshape(values.shape)
     return Table(
         values,
         [grid.names[column] for column in columns],
         named=grid.labels is not None,
-        notes=grid.notes + remarks + left_out + found.notes,
-        rows=found.rows,
+        notes=grid.notes + remarks + left_out + notes,
+        rows=rows,
         source_rows=len(grid.array),
         shape=grid.array.shape[1:] if every_column else (len(columns),),
         source_columns=grid.names,
-        carried={name: cells if found.rows is None else cells[found.rows] for name, cells in carried.items()},
+        carried=_taken(grid, carried, rows),
     )

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -10,7 +11,8 @@ from typing import BinaryIO
 import numpy as np
 
 from scorematch.data.tables.atomic import atomic_write
-from scorematch.data.tables.names import escape
+from scorematch.data.tables.names import escape, unescape
+from scorematch.data.tables.numerals import spelling
 
 _CHUNK_VALUES = 2**16
 
@@ -45,7 +47,7 @@ def write_csv(
 def _write(
     binary: BinaryIO, columns: Sequence[str], values: np.ndarray, text: Mapping[str, Sequence[str | None]]
 ) -> None:
-    columns, labels = [*columns, *text], [[cell or "" for cell in cells] for cells in text.values()]
+    columns, labels = [*columns, *text], [[_inert(cell or "") for cell in cells] for cells in text.values()]
     # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
     encoding = "utf-8" if all("".join(cells).isascii() for cells in (columns, *labels)) else "utf-8-sig"
     # Quotes keep a name whole in a spreadsheet that splits at semicolons or tabs.
@@ -56,8 +58,12 @@ def _write(
     writer, size = csv.writer(file, lineterminator="\n"), max(1, _CHUNK_VALUES // len(columns))
     for start in range(0, len(values), size):
         rows = values[start : start + size].astype(np.float64).tolist()
-        writer.writerows([*map(_numeral, row), *(cells[at] for cells in labels)] for at, row in enumerate(rows, start))
+        writer.writerows(
+            [*(spelling(value) if value == value else "" for value in row), *(cells[at] for cells in labels)]
+            for at, row in enumerate(rows, start)
+        )
 
 
-def _numeral(value: float) -> str:
-    return repr(value).removesuffix(".0") if value == value else ""
+def _inert(cell: str) -> str:
+    """Only what a spreadsheet would run gets an apostrophe, so that other ids join back as they are."""
+    return escape(cell) if re.match(r"'*([=@\t\r]|[+-](?![\d.]*$))", cell) or unescape(cell) != cell else cell

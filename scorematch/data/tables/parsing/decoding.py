@@ -35,7 +35,7 @@ def decode(file: IO[bytes], encoding: str | None) -> tuple[io.TextIOWrapper, str
     marked = next((name for mark, name in _MARKS.items() if sample.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(sample)
     if not known and len(re.findall(rb"[\x01-\x08\x0e-\x19]", sample)) > 0.01 * len(sample):
-        raise ValueError("This is not a text table, nor an .xlsx, Parquet, .npy, .npz or .pt file.")
+        raise ValueError("This is not a text table, nor a workbook, Parquet, .npy, .npz or .pt file.")
     guess = None if known or _is_utf8(sample) else _code_page(sample)
     # A file in UTF-8 may have had a letter added in a legacy editor.
     errors = "strict" if known and known != "utf-8-sig" else "replace" if guess else "scorematch.cp1252"

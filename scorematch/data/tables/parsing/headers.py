@@ -2,12 +2,12 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
-from scorematch.data.tables.names import quote
-from scorematch.data.tables.numerals import is_number, is_word, parse_cell
+from scorematch.data.tables.names import plural, quote, tidy
+from scorematch.data.tables.numerals import is_number, is_word, parse_cell, spelling
 from scorematch.data.tables.read_options import ReadOptions
 
 Row = tuple[int, list[Any]]
@@ -16,24 +16,47 @@ Row = tuple[int, list[Any]]
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-:=]+|%|°.?|deg ?[CF]?|units?|[kcmµμnhM]?(?:m|g|s|l|L|Pa|Hz|V|W|mol)(?:/\w+)?|min|ppm|USD|EUR"
 )
+# Signs of a sentence. The weaker ones, such as a capital on the first word alone, may be in one name between commas.
+_SENTENCE = re.compile(r"[:=] |[a-z]{4}[.!?]$|\b(?i:the|this|these) | (by|is|are|was|were|has|have|may) ")
+_PHRASE = re.compile(r"^[A-Z][a-z]+( [a-z]{2,})+$| (of|and|for|from|with|in|on|at|to|as|not) |(^| )\d+( |$)")
+# Enough rows to tell columns of numbers from columns of text, and few enough to cost nothing.
+PLAIN_ROWS = 50
+
+
+class Quoted(str):
+    """A first field that stood in quotes, as R's row names do. It is no half of a decimal, and no comment."""
+
+
+_NAME = re.compile(r"[\w.]+")
 _YEARS = range(1900, 2101)
 
 
 @dataclass
 class Start:
-    """Positions among the first rows: of the header, if there is one, and of the first row of data."""
+    """Positions among the first rows: of the header, if there is one, and of the first row of data; and the columns."""
 
     header: int | None
     data: int
     width: int
+    numeric: set[int]
+    labels: list[str] | None
 
 
 class _Line:
     """The positions of a row's filled cells, numbers and words."""
 
-    def __init__(self, row: Row, missing: list[str]) -> None:
+    def __init__(self, row: Row, missing: list[str], separator: str | None) -> None:
         self.number, cells = row
-        self.texts = [str(cell).strip() for cell in cells]
+        self.texts = [spelling(cell).strip() for cell in cells]
+        # Between other separators a name or an id may begin with # or %, or be nothing else.
+        marked = re.match(r"[#%]+" if separator == " " else r"[#%]+\s+(?=.)", self.texts[0])
+        marked = None if isinstance(cells[0], Quoted) else marked
+        self.is_comment = bool(marked) or (self.texts[0] in ("#", "%") and not any(self.texts[1:]))
+        if marked and separator == " ":
+            cells = self.texts = " ".join(self.texts)[marked.end() :].replace(", ", " ").split() or [""]
+        text = " ".join(self.texts).lstrip("#% ")
+        is_phrase = (separator == " " or len(cells) == 1) and _PHRASE.search(text)
+        self.is_prose = self.is_comment and bool(is_phrase or _SENTENCE.search(text))
         parsed = [parse_cell(cell, missing) for cell in cells]
         self.filled = {at for at, text in enumerate(self.texts) if text}
         self.numbers = {at: value for at, (form, value) in enumerate(parsed) if is_number(form)}
@@ -41,34 +64,48 @@ class _Line:
         start, end = (self.texts[pick(self.filled, default=0)] for pick in (min, max))
         # Such as "Exported:,2024". In "x:,y:" both are names.
         self.is_detail = len(self.filled) == 2 and start.endswith((":", "=")) and not end.endswith(start[-1])
-        self.is_remark = self.is_detail or start.startswith("# ") or start == "#"
+        self.is_remark = self.is_detail or self.is_comment
+
+
+def is_marked(cells: list[Any]) -> bool:
+    """Whether the row starts as a comment does."""
+    return bool(re.match(r"\s*[#%]+(\s|$)", str(cells[0]))) and not isinstance(cells[0], Quoted)
+
+
+def is_plain(rows: list[Row], options: ReadOptions, separator: str) -> bool:
+    """Whether the rows are a rectangle that needs no guess: all numbers, or names above columns of one type."""
+    head = _Head(rows, options, separator)
+    return head.has_plain_header() or head.is_all_numbers()
 
 
 def find_start(rows: list[Row], options: ReadOptions, separator: str | None) -> Start:
-    """Find the header below any titles, in rows that are not blank."""
-    head = _Head([_Line(row, options.missing_words) for row in rows], separator)
+    """Find the header, in rows that are not blank. Unless they are plain, it is guessed, below any titles."""
+    top = next((at for at, (_, cells) in enumerate(rows) if not is_marked(cells)), 0)
+    head = _Head(rows[top : top + PLAIN_ROWS], options, separator)
+    if options.header is not False and head.has_plain_header() and not (top and head.is_units(head.lines[0])):
+        return replace(head.start(0, 1), header=top, data=top + 1)
+    head = _Head(rows[: top + PLAIN_ROWS] if head.is_all_numbers() else rows, options, separator)
     if (options.header and options.skip_rows is not None) or (options.header is not False and not head.numeric):
-        return Start(0, 1, head.width)
+        return head.start(0, 1)
     first = head.first_data()
-    labels = [at for at in range(first) if head.is_label(head.lines[at])]
-    if labels and head.is_title(labels[-1]):
-        labels = []
-    if labels:
+    labels = head.labels_above(first, bool(options.header))
+    if labels and not head.is_title(labels[-1]):
         header, data = head.choose_header(labels, options.skip_rows is not None)
-        return Start(None, header, head.width) if options.header is False else Start(header, data, head.width)
+        return head.start(None, header) if options.header is False else head.start(header, data)
     while first and head.could_be_data(head.lines[first - 1]):
         first -= 1
     if options.header is None:
         head.check_lines_above(first)
     is_header = head.is_numeric_header(first) if options.header is None else options.header
-    return Start(first, first + 1, head.width) if is_header else Start(None, first, head.width)
+    return head.start(first, first + 1) if is_header else head.start(None, first)
 
 
 class _Head:
     """The first rows, judged by the columns that those with numbers fill."""
 
-    def __init__(self, lines: list[_Line], separator: str | None) -> None:
-        self.lines, self.separator = lines, separator
+    def __init__(self, rows: list[Row], options: ReadOptions, separator: str | None) -> None:
+        self.lines = lines = [_Line(row, options.missing_words, separator) for row in rows]
+        self.separator, self.is_quoted = separator, isinstance(rows[-1][1][0], Quoted)
         body = [line for line in lines if line.numbers and not line.is_remark]
         # Right above the data and alone, "x:,y" is a header.
         if lines[0].is_detail and not lines[0].numbers and body and body[0].number == lines[0].number + 1:
@@ -77,6 +114,10 @@ class _Head:
         # Ties go to the wider, as titles are narrow.
         widths = Counter(len(line.texts) for line in body)
         self.width = max(widths, key=lambda width: (widths[width] * width, width))
+        # Some rows may have a flag after the last number.
+        self.widest = self.width
+        if len(widths) > 1 and len(ends := {max(line.numbers, default=0) + 1 for line in body}) == 1:
+            self.widest, self.width = max(widths), min(widths) if ends == {min(widths)} else self.width
         body = [line for line in body if len(line.texts) == self.width]
         filled = Counter(at for line in body for at in line.filled)
         numbers = Counter(at for line in body for at in line.numbers)
@@ -84,6 +125,51 @@ class _Head:
         self.used = {at for at in filled if 2 * filled[at] >= max(filled.values())}
         numeric = {at for at in numbers if numbers[at] >= words[at]}
         self.numeric = numeric & self.used or numeric
+
+    def start(self, header: int | None, data: int) -> Start:
+        labels = None if header is None else self._names(self.lines[header], self.lines[data:])
+        return Start(header, data, len(labels) if labels else self.width, self.numeric, labels)
+
+    def _names(self, header: _Line, body: list[_Line]) -> list[str]:
+        labels = [tidy(text) for text in header.texts]
+        # numpy.savetxt writes the header as a comment.
+        labels[0] = re.sub(r"^# (?!of )", "", labels[0])
+        full = [line for line in body if len(line.texts) == self.width]
+        if len(labels) >= self.width or all(max(line.filled) < len(labels) for line in full):
+            return labels
+        if len(labels) == self.width - 1 and self._have_row_names(full):
+            return ["", *labels]
+        raise ValueError(
+            f"Row {header.number} has {plural(len(labels), 'name')}, but the rows below it have {self.width} fields. "
+            "Name every column and quote values that contain the separator or, if that row is a title, set "
+            f"skip_rows={header.number}."
+        )
+
+    def _have_row_names(self, body: list[_Line]) -> bool:
+        """R writes no name above its row names. Unquoted decimal commas also lengthen rows, and must not pass."""
+        firsts = [line.texts[0] for line in body]
+        numbers = [line.texts[0] for line in body if 0 in line.numbers]
+        is_index = self.separator != "," or self.is_quoted or numbers in ([], [str(at + 1) for at in range(len(body))])
+        return len(set(firsts)) == len(firsts) and is_index and all(map(str.isdecimal, numbers))
+
+    def is_all_numbers(self) -> bool:
+        return all(len(line.numbers) == len(line.texts) == self.width and not line.is_remark for line in self.lines)
+
+    def has_plain_header(self) -> bool:
+        """Whether the first row has a word above each column of numbers, and the rest are a rectangle."""
+        first, *body = self.lines
+        is_even = all(len(line.texts) == self.width and not self._words(line) for line in body)
+        if not (is_even and body and self.numeric) or first.is_remark:
+            return False
+        index, counter = set(range(min(first.filled, default=0))), [line.numbers.get(0, -1) for line in body]
+        if len(first.texts) == self.width - 1 and not first.numbers:
+            # Unlike a title, R's header has a name for a word, and stands right above the rows.
+            is_close = body[0].number == first.number + 1 and all(_NAME.fullmatch(text) for text in first.texts)
+            return is_close and (self.is_quoted or counter == sorted(counter)) and self._have_row_names(body)
+        if index == {0} and len(body) > 1 and counter in ([*range(len(body))], [*range(1, len(body) + 1)]):
+            index = set(range(self.width)) if len(first.filled) == self.width - 1 else index
+        is_named = self.numeric - index <= first.words and bool(self.numeric & first.filled)
+        return is_named and len(first.texts) == self.width
 
     def _numbers(self, line: _Line) -> int:
         return len(line.numbers.keys() & self.numeric)
@@ -93,19 +179,30 @@ class _Head:
 
     def is_label(self, line: _Line) -> bool:
         """Whether the line could name the columns."""
-        if self.separator == " " and len(line.texts) - (line.texts[0] == "#") not in (self.width, self.width - 1):
+        if self.separator == " " and not self.width - (not line.is_comment) <= len(line.texts) <= self.widest:
             return False
         if line.is_detail:
             return False
         is_wide = 2 * len(line.filled & self.used) > len(self.used) or self.numeric <= line.words
+        # The index of pandas and R has no name.
+        is_wide |= self.used - line.filled == {min(self.used)}
         if len(line.filled) == 1 and self.width > 1 and min(line.filled) == min(self.used):
             is_wide = len(self.used) == 1
         return is_wide and self._words(line) > self._numbers(line)
 
+    def labels_above(self, first: int, has_header: bool) -> list[int]:
+        """The lines that could be the header. A comment must be near the data, no sentence, and have no rival."""
+        labels = [at for at in range(first) if self.is_label(self.lines[at])]
+        comments = [at for at in labels if self.lines[at].is_comment]
+        near = [at for at in comments if at >= first - 3 and (has_header or not self.lines[at].is_prose)]
+        near = [at for at in near if not self.is_units(self.lines[at])] or near
+        chosen = near[-1:] if has_header or len(near) == 1 else []
+        return [at for at in labels if at not in comments or at in chosen]
+
     def is_title(self, at: int) -> bool:
         """Whether the line is too short for a header, and stands apart."""
         line, below = self.lines[at : at + 2]
-        return len(line.texts) - (line.texts[0] == "#") < self.width and below.number > line.number + 1
+        return len(line.texts) < self.width and below.number > line.number + 1
 
     def could_be_data(self, line: _Line) -> bool:
         is_title = bool(line.words) and (len(line.filled) == 1 or self._words(line) > self._numbers(line))
@@ -148,18 +245,17 @@ class _Head:
         return header, data
 
     def _is_subtitle(self, line: _Line) -> bool:
-        return not line.numbers and bool(self.numeric) and (self._words(line) > 1 or self._is_units(line))
+        return not line.numbers and bool(self.numeric) and (self._words(line) > 1 or self.is_units(line))
 
-    def _is_units(self, line: _Line) -> bool:
-        return bool(line.words) and 2 * sum(bool(_UNIT.fullmatch(line.texts[at])) for at in line.words) > len(
-            line.words
-        )
+    def is_units(self, line: _Line) -> bool:
+        return 2 * sum(bool(_UNIT.fullmatch(line.texts[at])) for at in line.words) > len(line.words)
 
     def _outranks(self, upper: _Line, lower: _Line) -> bool:
         """Whether the upper of two lines holds the names, rather than a title or the names of groups."""
-        if lower.number > upper.number + 1 or upper.is_remark or len(upper.texts) < len(lower.texts):
+        is_remark = upper.is_remark and not self.is_units(lower)
+        if lower.number > upper.number + 1 or is_remark or len(upper.texts) < len(lower.texts):
             return False
-        if len(self.used) == 1 and not self._is_units(lower):
+        if len(self.used) == 1 and not self.is_units(lower):
             return len(" ".join(upper.texts).split()) < 3 and not upper.texts[0].startswith("```")
         above, below = (len({line.texts[at] for at in line.filled}) for line in (upper, lower))
         return above >= below and len(upper.texts) == len(lower.texts)
