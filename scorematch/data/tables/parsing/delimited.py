@@ -146,7 +146,7 @@ def _split(lines: Iterable[str], separator: str, skipped: int = 0) -> Iterator[R
             further = list(islice(numbered, reader.line_num - before - 1))
             if cells is None or (further and _holds_rows(cells, separator)):
                 raise _OpenQuoteError(f"A quotation mark in row {number} is never closed. Remove it or close it.")
-        yield number, [Quoted(cells[0]), *cells[1:]] if line[:1] == '"' else cells
+        yield number, [Quoted(cells[0]), *cells[1:]] if line[:1] == '"' and cells else cells or []
 
 
 def _words(line: str, separator: str) -> list[str]:
