@@ -47,6 +47,31 @@ class Attention(nn.Module):
         return self.head(self.block(self.embed(x)).mean(1))
 
 
+class Conditioned(nn.Module):
+    """Two residual blocks on x and a condition, which it holds because the peers pass none."""
+
+    def __init__(self, dim: int, width: int, condition: Tensor) -> None:
+        super().__init__()
+        self.condition = condition
+        self.embed = nn.Linear(dim + condition.shape[1], width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+            for _ in range(2)
+        )
+        self.head = nn.Sequential(nn.SiLU(), nn.Linear(width, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        h = self.embed(torch.cat([x, self.condition.expand(len(x), -1)], 1))
+        for block in self.blocks:
+            h = h + block(h)
+        return self.head(h)
+
+
+class Total(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1).sum(1)
+
+
 @dataclass(frozen=True)
 class Case:
     """An energy and a batch. Every library is given flat rows, which torchebm requires."""
@@ -65,12 +90,19 @@ class Case:
             for before in [dim] + [width] * (self.depth - 1):
                 layers += [nn.Linear(before, width), nn.SiLU()]
             layers.append(nn.Linear(width, 1))
-        elif self.kind == "conv":
+        elif self.kind == "residual":
+            layers.append(Conditioned(dim, width, torch.randn(1, 8)))
+        elif self.kind.endswith("conv"):
             channels = 3 if dim % 3 == 0 else 1
             side = round((dim / channels) ** 0.5)
             layers += [nn.Unflatten(1, (channels, side, side)), nn.Conv2d(channels, width, 3, 1, 1), nn.SiLU()]
-            layers += [nn.Conv2d(width, width, 4, 2, 1), nn.SiLU()]
-            layers += [nn.Flatten(), nn.Linear(width * side**2 // 4, 1)]
+            if self.kind == "local conv":
+                for _ in range(self.depth - 1):
+                    layers += [nn.Conv2d(width, width, 3, 1, 1), nn.SiLU()]
+                layers += [nn.Conv2d(width, 1, 1), Total()]
+            else:
+                layers += [nn.Conv2d(width, width, 4, 2, 1), nn.SiLU()]
+                layers += [nn.Flatten(), nn.Linear(width * side**2 // 4, 1)]
         else:
             layers += [nn.Unflatten(1, (-1, 4)), Attention(4, width)]
         return nn.Sequential(*layers, nn.Flatten(0)), torch.randn(self.batch, dim)
@@ -82,9 +114,11 @@ class Case:
 
 MLPS = [Case(2, 512), Case(16, 256), Case(64, 256), Case(784, 64, depth=2)]
 OTHERS = [
-    Case(64, 32, width=16, kind="conv"),
-    Case(64, 4, width=8, kind="conv"),
+    Case(16, 256, kind="residual"),
+    Case(64, 256, kind="residual"),
+    Case(784, 4, width=16, kind="local conv"),
     Case(32, 32, width=32, kind="attention"),
+    Case(64, 32, width=16, kind="strided conv"),
 ]
 
 

@@ -1,7 +1,7 @@
 """One forward pass of any callable, and its derivatives by nested autograd."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -100,11 +100,15 @@ class ForwardPass:
                 checks.check_first_layer(energy, x)
                 raise
 
+    @property
+    def for_x_alone(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.recorder is None else self.recorder.passes
+
     def gradients(self, edges: Sequence[Any], graph: bool) -> Sequence[Tensor]:
         """∂E/∂x, and ∂E/∂ each of these edges of the graph."""
         found: Sequence[Any] = [None]
         if self.output.requires_grad:
-            with recording():
+            with recording(), self.for_x_alone:
                 ones = torch.ones_like(self.output)
                 try:
                     found = torch.autograd.grad(self.output, [self.x, *edges], ones, True, graph, allow_unused=True)
@@ -127,7 +131,7 @@ class AutogradExpansion(Expansion):
         self, energy: Energy, x: Tensor, conditions: dict[str, Any], forward: ForwardPass | None = None
     ) -> None:
         forward = forward or ForwardPass(energy, x, conditions, followed=False)
-        self._x, self._connected = forward.x, forward.connected
+        self._x, self._connected, self._for_x_alone = forward.x, forward.connected, forward.for_x_alone
         with recording():
             gradient = -forward.output if forward.field else forward.gradients([], graph=True)[0]
             self._kinks, self._unsound = checks.check_graph(energy, forward.output, self._x)
@@ -174,7 +178,7 @@ class AutogradExpansion(Expansion):
         def product(direction: Tensor) -> Tensor:
             return pull_back(self._gradient, [self._x], direction, self._connected)[0]
 
-        with recording():
+        with recording(), self._for_x_alone:
             directions = ordinary(directions).to(self._x.dtype).expand(-1, *self._x.shape)
             if len(directions) == 1:
                 return product(directions.squeeze(0))[None]

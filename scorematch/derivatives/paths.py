@@ -14,6 +14,7 @@ from scorematch.derivatives import checks, closed_forms, private
 from scorematch.derivatives.autograd import AutogradExpansion, ForwardPass, TransformedExpansion
 from scorematch.derivatives.expansion import Energy as Energy
 from scorematch.derivatives.expansion import Expansion, NotCovered
+from scorematch.derivatives.layerwise.chain import read_chain
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
 from scorematch.derivatives.modes import ordinary, recording, uncompiled, with_ordinary_tensors
 
@@ -69,9 +70,11 @@ def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
         return TransformedExpansion(function, x, conditions, field)
     if _order.get() == 1:
         return _Slope(energy, x, conditions)
+    if not conditions and (chain := read_chain(energy, x)) is not None:
+        return LayerwiseExpansion.of_chain(chain, x)
     forward = ForwardPass(function, x, conditions, field=field)
     try:
-        return LayerwiseExpansion(forward)
+        return LayerwiseExpansion.of_record(forward)
     except NotCovered:
         return AutogradExpansion(function, x, conditions, forward)
 
@@ -112,6 +115,9 @@ class _Slope(Expansion):
         self._call, (function, field) = (energy, x, conditions), _function(energy)
         if field:
             self.gradient = -checks.check_field(with_ordinary_tensors(lambda: function(x.clone(), **conditions)), x)
+            return
+        if not conditions and (chain := read_chain(energy, x)) is not None:
+            self.gradient, _ = chain.sweep(x, curved=False)
             return
         token = _order.set(2)
         try:
@@ -236,7 +242,7 @@ def _try_recording(energy: Energy, x: Tensor | None, conditions: dict[str, Any])
     buffers = [(buffer, buffer.clone()) for buffer in module.buffers() if not buffer.is_inference()]
     try:
         with torch.random.fork_rng([rows.device] if rows.is_cuda else []), torch.no_grad():
-            return LayerwiseExpansion(ForwardPass(function, rows, conditions, field=field)).directions
+            return LayerwiseExpansion.of_record(ForwardPass(function, rows, conditions, field=field)).directions
     except _MISFITS as error:
         if x is not None:
             raise

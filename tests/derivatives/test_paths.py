@@ -447,7 +447,7 @@ def test_only_a_block_of_tangents_is_held_at_a_time(monkeypatch, mode):
     monkeypatch.setattr(tangents, "BLOCK_FLOATS", 1)
     monkeypatch.setattr(Linear, "carry", counting)
     with mode():
-        expand(mlp(dim=5), torch.randn(4, 5)).trace()
+        expand(mlp(nn.LayerNorm(5), dim=5), torch.randn(4, 5)).trace()
     assert len(counts) == 10
     assert max(counts) <= 2
 

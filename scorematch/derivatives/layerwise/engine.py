@@ -6,7 +6,7 @@ With the adjoint g = ∂E/∂(output) of each curved operation f, and the tangen
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -17,8 +17,9 @@ from torch import Tensor
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ForwardPass, pull_back
 from scorematch.derivatives.expansion import Expansion, chunk_size
-from scorematch.derivatives.layerwise.operations import Factors, Operation, Product
-from scorematch.derivatives.layerwise.plan import plan_for
+from scorematch.derivatives.layerwise.chain import Chain
+from scorematch.derivatives.layerwise.operations import INPUT, Factors, Product, Step
+from scorematch.derivatives.layerwise.plan import Plan, plan_for
 from scorematch.derivatives.layerwise.tangents import Tangents
 from scorematch.derivatives.modes import no_autocast, ordinary, recording
 
@@ -56,32 +57,60 @@ def weighted_by(weights: Tensor) -> AbstractContextManager[None]:
     return _setting(_row_weights, weights.detach() * outer)
 
 
-class LayerwiseExpansion(Expansion):
-    """The expansion from a recorded forward pass. It raises ``NotCovered`` if the record is not complete."""
+def _working(dtypes: set[torch.dtype]) -> torch.dtype:
+    return torch.float64 if torch.float64 in dtypes else torch.float32
 
-    def __init__(self, forward: ForwardPass) -> None:
+
+def _as(dtype: torch.dtype, tensor: Tensor) -> Tensor:
+    tensor = ordinary(tensor)
+    return tensor if tensor.dtype == dtype or not tensor.is_floating_point() else tensor.to(dtype)
+
+
+class LayerwiseExpansion(Expansion):
+    """The expansion from a graph's plan, its gradient and each step's factors.
+
+    ``dtypes`` are those of the graph's values.
+    """
+
+    def __init__(self, plan: Plan, gradient: Tensor, factors: Mapping[int, Factors], dtypes: set[torch.dtype]) -> None:
+        self._plan, self.gradient, self._factors = plan, gradient, factors
+        self._backend, self._connected = _backend.get(), torch.is_grad_enabled()
+        self._dtype, self._working = torch.promote_types(gradient.dtype, torch.float32), _working(dtypes)
+        # Only the real backward pass knows the scale that keeps float16 from overflowing.
+        self._early = torch.float16 not in dtypes
+
+    @classmethod
+    def of_chain(cls, chain: Chain, x: Tensor) -> "LayerwiseExpansion":
+        plan = plan_for((Step(INPUT, (), tuple(x.shape)), *chain.steps(len(x))), False, x.device)
+        gradient, factors = chain.sweep(x, curved=True)
+        return cls(plan, gradient, dict(enumerate(factors, 1)), {x.dtype})
+
+    @classmethod
+    def of_record(cls, forward: ForwardPass) -> "LayerwiseExpansion":
+        """It raises ``NotCovered`` if the record is not complete."""
         tape, x = forward.recorder, forward.x
         assert tape is not None
-        last = tape.index(forward.output)
+        count = tape.index(forward.output) + 1
+        steps, held = tape.steps[:count], tape.held[:count]
         if forward.field:
             # The second derivative of x·s(x), counted at that product alone, is 2 vᵀ(∇s)v.
-            steps = (*tape.steps[: last + 1], tape.steps[0]._replace(operation=Product(False), sources=(0, last)))
-        else:
-            steps = tuple(tape.steps[: last + 1])
-        self._plan = plan = plan_for(steps, forward.field, x.device)
-        self._backend, self._connected = _backend.get(), forward.connected
-        self._dtype = torch.promote_types(x.dtype, torch.float32)
-        self._working = torch.float64 if torch.float64 in tape.dtypes else torch.float32
-        # Only the real backward pass knows the scale that keeps float16 from overflowing.
-        self._early = torch.float16 not in tape.dtypes
-        self._held = {i: tape.held[i] if i <= last else () for i in plan.active}
-        self._factors: dict[tuple[int, Operation, bool], Factors] = {}
+            steps, held = [*steps, Step(Product(False), (0, count - 1), steps[0].shape)], [*held, (None, None)]
+        plan = plan_for(tuple(steps), forward.field, x.device)
         if forward.field:
-            gradient, adjoints = -forward.output, [x.new_full((), -0.5)]
+            gradient, found = -forward.output, [x.new_full((), -0.5)]
         else:
-            gradient, *adjoints = forward.gradients([tape.edges[i] for i in plan.curved], forward.connected)
-        self._adjoints = dict(zip(plan.curved, adjoints, strict=True))
-        self.gradient = gradient if self._connected else gradient.detach()
+            gradient, *found = forward.gradients([tape.edges[i] for i in plan.curved], forward.connected)
+        adjoints, dtype = dict(zip(plan.curved, found, strict=True)), _working(tape.dtypes)
+
+        def prepared(value: Any) -> Any:
+            return _as(dtype, value if forward.connected else value.detach()) if isinstance(value, Tensor) else value
+
+        with recording():
+            factors = {
+                i: steps[i].operation.factors([prepared(value) for value in held[i]], prepared(adjoints.get(i)))
+                for i in plan.active
+            }
+        return cls(plan, gradient if forward.connected else gradient.detach(), factors, tape.dtypes)
 
     @property
     def directions(self) -> int:
@@ -90,30 +119,16 @@ class LayerwiseExpansion(Expansion):
         widths = [math.prod(plan.steps[i].shape[1:]) for i in plan.tangents(True, True).entries]
         return min(plan.colours[1], sum(widths))
 
-    def _prepared(self, value: Any) -> Any:
-        if not isinstance(value, Tensor) or value.dtype == self._working or not value.is_floating_point():
-            return value
-        return value.to(self._working)
+    def _prepared(self, tensor: Tensor) -> Tensor:
+        return _as(self._working, tensor)
 
-    def _kept(self, tensor: Tensor) -> Tensor:
-        return ordinary(tensor if self._connected else tensor.detach())
-
-    def _factors_of(self, i: int, operation: Operation, with_terms: bool = True) -> Factors:
-        if (i, operation, with_terms) not in self._factors:
-            with recording():
-                held = [self._prepared(self._kept(v)) if isinstance(v, Tensor) else v for v in self._held[i]]
-                adjoint = self._prepared(self._adjoints.get(i)) if with_terms else None
-                self._factors[i, operation, with_terms] = operation.factors(held, adjoint)
-        return self._factors[i, operation, with_terms]
-
-    def _run(self, tangents: Tangents, entries: list[Tensor], guess: Tensor | None, done: list[int]) -> Tensor:
-        factors = [self._factors_of(i, operation, i not in done) for i, operation in tangents.operations.items()]
-        return tangents(entries, factors, guess, self._backend)
+    def _run(self, tangents: Tangents, entries: list[Tensor], guess: Tensor | None) -> Tensor:
+        return tangents(entries, [self._factors[i] for i in tangents.order], guess, self._backend)
 
     def _guess(self) -> Tensor | None:
         weights, rows = _row_weights.get() if self._early else None, len(self.gradient)
         if isinstance(weights, Tensor):
-            return self._prepared(ordinary(weights)) if weights.shape == (rows,) else None
+            return self._prepared(weights) if weights.shape == (rows,) else None
         return None if weights is None else self.gradient.new_ones(rows, dtype=self._working)
 
     def trace(self, basis: Tensor | None = None) -> Tensor:
@@ -122,7 +137,7 @@ class LayerwiseExpansion(Expansion):
             return self._along(None, summed=True)[0]
         if basis is None:
             return self._along(self._coloured(self.gradient.new_ones(dim)), summed=True)[0]
-        basis = self._prepared(ordinary(basis))
+        basis = self._prepared(basis)
         if count < len(basis) and not basis.requires_grad and ((basis != 0).sum(1) <= 1).all():
             # Multiples of the axes, which may share directions as the axes do.
             basis = self._coloured(basis.norm(dim=0))
@@ -157,12 +172,12 @@ class LayerwiseExpansion(Expansion):
         with no_autocast(self.gradient):
             for start in range(0, count, size):
                 shared, terms = self._shared_tangents(basis, start, min(count, start + size)), []
-                for i in plan.first:
+                for i in (i for i in plan.first if i not in tangents.rows):
                     squares = shared[plan.steps[i].sources[0]].square().flatten(1)
-                    curvature = self._factors_of(i, plan.steps[i].operation)[1].reshape(rows, -1)
+                    curvature = self._factors[i][1].reshape(rows, -1)
                     terms.append((squares.sum(0, keepdim=True) if summed else squares) @ curvature.T)
                 if tangents.order:
-                    terms.append(self._run(tangents, [shared[i] for i in tangents.entries], self._guess(), plan.first))
+                    terms.append(self._run(tangents, [shared[i] for i in tangents.entries], self._guess()))
                 results.append(sum(terms[1:], terms[0]))
         return tangents.joined(results).to(self._dtype)
 
@@ -176,7 +191,7 @@ class LayerwiseExpansion(Expansion):
             shared[0][:, 0].diagonal(start).fill_(1)
         for i in plan.shared:
             operation, sources, _ = plan.steps[i]
-            factors = self._factors_of(i, operation)
+            factors = self._factors[i]
             if basis is None and i in plan.dense:
                 shared[i] = factors[0].T[start:stop, None].contiguous()
             elif sources[0] in shared:
@@ -193,5 +208,5 @@ class LayerwiseExpansion(Expansion):
         if not self._plan.curved:
             return self.gradient.new_zeros(len(u), len(self.gradient), dtype=self._dtype)
         with no_autocast(u):
-            entry = self._prepared(ordinary(u))
-            return self._run(self._plan.tangents(False, False), [entry], None, []).to(self._dtype)
+            entry = self._prepared(u)
+            return self._run(self._plan.tangents(False, False), [entry], None).to(self._dtype)

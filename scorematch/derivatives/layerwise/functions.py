@@ -1,6 +1,6 @@
 """The few functions with a backward pass of their own. Each can be differentiated any number of times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import Any
 
@@ -13,6 +13,12 @@ from scorematch.derivatives.activations import Jet
 
 ONEDNN_MULTIPLICATIONS = 2**22
 """oneDNN uses AVX-512 where the default BLAS may not. It is slow to start, and wins from this size on."""
+
+ONEDNN_WIDTH = 32
+"""It loses on narrower matrices."""
+
+LOOP_FLOATS = 2**13
+"""From this size on, a loop over directions is faster than one product with a temporary."""
 
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512" and torch.backends.mkldnn.is_available()
 
@@ -77,23 +83,110 @@ class Standardized(torch.autograd.Function):
         return torch.addcmul(d_y, y, along * (-1 / y.shape[-1])) * scale, None, None
 
 
-def linear(rows: Tensor, weight: Tensor) -> Tensor:
-    """rows @ weight.T, by the faster of two libraries."""
-    if not _suits_onednn(rows, weight):
-        return functional.linear(rows, weight)
-    if torch.is_grad_enabled() and (rows.requires_grad or weight.requires_grad):
-        return _Linear.apply(rows, weight)
-    return private.onednn_linear(rows, weight, None)
+class Bend(torch.autograd.Function):
+    """(t, σ', c) -> σ'·t and c·t², which is ``summed`` over the directions or not. σ' or c may be None."""
+
+    @staticmethod
+    def plain(t: Tensor, slope: Any, curvature: Any, summed: bool) -> tuple[Any, Any]:
+        tangent = None if slope is None else t * slope
+        return tangent, None if curvature is None else (_dot(t, t) if summed else t * t) * curvature
+
+    @staticmethod
+    def forward(ctx: Any, t: Tensor, slope: Any, curvature: Any, summed: bool) -> tuple[Any, Any]:
+        squares = None if curvature is None else _dot(t, t) if summed else t * t
+        ctx.summed = summed
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(t, slope, curvature, squares)
+        return None if slope is None else t * slope, None if squares is None else squares * curvature
+
+    @staticmethod
+    def backward(ctx: Any, d_tangent: Any, d_terms: Any) -> tuple[Any, ...]:
+        t, slope, curvature, squares = ctx.saved_tensors
+        d_t = d_slope = d_curvature = None
+        if d_tangent is not None:
+            d_slope = _dot(d_tangent, t)[0] if ctx.needs_input_grad[1] else None
+            d_t = d_tangent * slope if ctx.needs_input_grad[0] else None
+        if d_terms is not None:
+            if torch.is_grad_enabled():
+                squares = _dot(t, t) if ctx.summed else t * t
+            d_curvature, pull = _dot(d_terms, squares)[0], d_terms * curvature
+            if d_t is None:
+                d_t = t * (2 * pull)
+            else:
+                d_t = (d_t.addcmul if needs_one_graph(d_terms) else d_t.addcmul_)(t, pull, value=2)
+        return d_t, d_slope, d_curvature, None
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    """Σ_k left_k · right_k, with ``keepdim``."""
+    if len(left) == 1:
+        return left * right
+    if max(left[0].numel(), right[0].numel()) < LOOP_FLOATS or needs_one_graph(left, right):
+        return (left * right).sum(0, keepdim=True)
+    (first, other), *rest = zip(left.unbind(), right.unbind(), strict=True)
+    total = first * other
+    for pair in rest:
+        total.addcmul_(*pair)
+    return total[None]
+
+
+def needs_one_graph(*cotangents: Tensor | None) -> bool:
+    """Whether a backward pass will be differentiated again or is vmapped, so that only autograd can do it."""
+    return torch.is_grad_enabled() or any(c is not None and private.is_batched(c) for c in cotangents)
+
+
+def by_one_graph(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Any], needed: Sequence[bool], cotangents: Sequence[Any]
+) -> list[Any]:
+    """A backward pass by autograd, from running the function again."""
+    graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # The aliases give partial derivatives where one input was computed from another.
+        aliases = [value.view_as(value) if need else value for value, need in zip(inputs, needed, strict=True)]
+        pairs = zip(function(*aliases), cotangents, strict=True)
+        used = [(output, cotangent) for output, cotangent in pairs if cotangent is not None and output.requires_grad]
+    if not used:
+        return [None] * len(inputs)
+    outputs, weights = zip(*used, strict=True)
+    wanted = [value for value, need in zip(aliases, needed, strict=True) if need]
+    found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=graph, allow_unused=True))
+    return [next(found) if need else None for need in needed]
+
+
+class Passes:
+    """Tells ``linear`` that a backward pass is for x alone, which autograd tells only its own operations."""
+
+    for_x_alone = False
+
+    def __enter__(self) -> None:
+        self.for_x_alone = True
+
+    def __exit__(self, *error: object) -> None:
+        self.for_x_alone = False
+
+
+def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, passes: Passes | None = None) -> Tensor:
+    """rows @ weight.T + bias, by the faster of two libraries."""
+    if not _suits_onednn(rows, weight) or not (
+        bias is None or (bias.shape, bias.dtype) == (weight.shape[:1], weight.dtype)
+    ):
+        return functional.linear(rows, weight, bias)
+    if torch.is_grad_enabled():
+        return _Linear.apply(rows, weight, bias, passes)
+    return private.onednn_linear(rows, weight, bias)
 
 
 def _suits_onednn(rows: Tensor, weight: Tensor) -> bool:
     return (
         _HAS_AVX512
         and rows.numel() * weight.shape[0] >= ONEDNN_MULTIPLICATIONS
+        and min(weight.shape) >= ONEDNN_WIDTH
         and rows.is_cpu
         and rows.dtype == weight.dtype == torch.float32
+        and rows.shape[-1] == weight.shape[1]
         and (weight.is_contiguous() or weight.T.is_contiguous())
         and bool(torch.backends.mkldnn.enabled)
+        and not torch.is_autocast_enabled("cpu")
         and not torch.compiler.is_compiling()
         and not private.is_batched(rows)
         and not private.is_batched(weight)
@@ -103,15 +196,18 @@ def _suits_onednn(rows: Tensor, weight: Tensor) -> bool:
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rows: Tensor, weight: Tensor) -> Tensor:
+    def forward(ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor | None, passes: Passes | None) -> Tensor:
+        ctx.passes = passes
         ctx.save_for_backward(rows, weight)
-        return private.onednn_linear(rows, weight, None)
+        # A Function's output cannot be overwritten if it is a view.
+        return private.onednn_linear(rows, weight, None if bias is None else bias.contiguous()).detach()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
-        rows, weight = ctx.saved_tensors
-        d_rows = linear(cotangent, weight.T) if ctx.needs_input_grad[0] else None
-        if not ctx.needs_input_grad[1]:
-            return d_rows, None
-        outputs, inputs = weight.shape
-        return d_rows, linear(cotangent.reshape(-1, outputs).T, rows.reshape(-1, inputs).T)
+        (rows, weight), (for_rows, for_weight, for_bias, _) = ctx.saved_tensors, ctx.needs_input_grad
+        d_rows = linear(cotangent, weight.T, None, ctx.passes) if for_rows else None
+        if ctx.passes is not None and ctx.passes.for_x_alone:
+            return d_rows, None, None, None
+        cotangent = cotangent.reshape(-1, weight.shape[0])
+        d_weight = linear(cotangent.T, rows.reshape(-1, weight.shape[1]).T) if for_weight else None
+        return d_rows, d_weight, cotangent.sum(0) if for_bias else None, None

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from scorematch.derivatives.layerwise.functions import linear
+from scorematch.derivatives.layerwise.functions import Bend, linear
 
 Factors = Sequence[Any]
 Carried = tuple[Any, Tensor | None]
@@ -45,9 +45,12 @@ class Operation:
         """For each entry of the output, the maximum over the entries of the inputs that it depends on."""
         return self.carry((), *reaches)[0]
 
-    def suited(self, summed: bool, onward: bool) -> "Operation":
-        """A cheaper variant, if the terms will be ``summed`` over directions or the tangent is not needed."""
+    def suited(self, summed: bool, onward: bool, counted: bool) -> "Operation":
+        """A cheaper variant, given whether its terms are summed over directions, and what is needed of it."""
         return self
+
+
+INPUT = Operation()
 
 
 class Step(NamedTuple):
@@ -298,25 +301,23 @@ class Elementwise(Operation):
 
     summed: bool = False
     onward: bool = True
+    counted: bool = True
     curved = True
     broadcasts = True
 
     def factors(self, held: Factors, adjoint: Any) -> Factors:
-        return held[0] if self.onward else None, None if adjoint is None else adjoint * held[1]
+        return held[0], None if adjoint is None else adjoint * held[1]
 
     def carry(self, factors: Factors, t: Tensor) -> Carried:
-        slope, curvature = factors
-        tangent = None if slope is None else t * slope
-        if curvature is None:
-            return tangent, None
-        squares = t.square()
-        return tangent, (squares.sum(0, keepdim=True) if self.summed and len(t) > 1 else squares) * curvature
+        slope, curvature = factors[0] if self.onward else None, factors[1] if self.counted else None
+        by_hand = torch.is_grad_enabled() and not torch.compiler.is_compiling()
+        return (Bend.apply if by_hand else Bend.plain)(t, slope, curvature, self.summed)
 
     def reach(self, *reaches: Tensor) -> Tensor:
         return reaches[0]
 
-    def suited(self, summed: bool, onward: bool) -> Operation:
-        return replace(self, summed=summed, onward=onward)
+    def suited(self, summed: bool, onward: bool, counted: bool) -> Operation:
+        return replace(self, summed=summed, onward=onward, counted=counted)
 
 
 @dataclass(frozen=True)
@@ -336,7 +337,7 @@ class Product(Operation):
         return not self.matrices
 
     def factors(self, held: Factors, adjoint: Any) -> Factors:
-        return *(held if self.onward else (None, None)), None if adjoint is None else 2 * adjoint
+        return *held, None if adjoint is None else 2 * adjoint
 
     def carry(self, factors: Factors, *tangents: Tensor) -> Carried:
         left, right, twice_adjoint = factors
@@ -352,7 +353,7 @@ class Product(Operation):
             reaches = tuple(reach.amax(axis, keepdim=True) for reach, axis in zip(reaches, axes, strict=True))
         return torch.maximum(reaches[0], reaches[-1])
 
-    def suited(self, summed: bool, onward: bool) -> Operation:
+    def suited(self, summed: bool, onward: bool, counted: bool) -> Operation:
         return replace(self, onward=onward)
 
 

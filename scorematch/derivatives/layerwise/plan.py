@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.expansion import NotCovered
+from scorematch.derivatives.layerwise.chain import ChainTangents
 from scorematch.derivatives.layerwise.operations import Elementwise, Linear, Reshape, Step
 from scorematch.derivatives.layerwise.reach import Rows, find_colours, find_rows
 from scorematch.derivatives.layerwise.tangents import Tangents
@@ -61,14 +62,18 @@ class Plan:
         return max(1, SHARED_FLOATS // max(sizes, default=1))
 
     def tangents(self, shared: bool, summed: bool) -> Tangents:
-        """The pass from x, or from the ``shared`` steps. The latter leaves out the terms of the ``first`` steps."""
+        """The pass from x, or from the ``shared`` steps. The latter may leave out the terms of the ``first`` steps."""
         if (shared, summed) not in self._passes:
-            order, onward = self.active, self.onward
+            order, onward, deep = self.active, self.onward, self.curved
             if shared:
                 deep = [i for i in self.curved if i not in self.first]
                 onward = _ancestors(self.steps, [source for i in deep for source in self.steps[i].sources])
                 order = sorted(onward.union(deep).difference([0, *self.shared]))
-            self._passes[shared, summed] = Tangents(self.steps, order, onward, self._rows, summed)
+            chain = ChainTangents.suits(self.steps, order)
+            rows = {i: self._rows[i] for i in order if i in (self.curved if chain else deep)}
+            self._passes[shared, summed] = (ChainTangents if chain else Tangents)(
+                self.steps, order, onward, rows, summed
+            )
         return self._passes[shared, summed]
 
     @cached_property

@@ -15,7 +15,8 @@ from torch.overrides import TorchFunctionMode, redispatch_function
 
 from scorematch.derivatives import private
 from scorematch.derivatives.expansion import NotCovered
-from scorematch.derivatives.layerwise.operations import Operation, Step
+from scorematch.derivatives.layerwise.functions import Passes
+from scorematch.derivatives.layerwise.operations import INPUT, Operation, Step
 
 _QUERIES = {Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__} | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_nested", "requires_grad")
@@ -48,6 +49,7 @@ class Recorder(TorchFunctionMode):
     def __init__(self, rules: Callable[[Any], Rule | None], x: Tensor | None = None, order: int = 3) -> None:
         super().__init__()
         self.rules, self.order = rules, order
+        self.passes = Passes()
         self.steps: list[Step] = []
         self.held: list[tuple[Any, ...]] = []
         self.edges: dict[int, Any] = {}
@@ -59,7 +61,7 @@ class Recorder(TorchFunctionMode):
         self._saving = private.saving_hooks()
         if x is not None:
             self._origin = get_gradient_edge(x).node
-            self._note(Step(Operation(), (), tuple(x.shape)), (), x)
+            self._note(Step(INPUT, (), tuple(x.shape)), (), x)
 
     def follows(self, value: Any) -> bool:
         return id(value) in self._followed
@@ -112,9 +114,9 @@ class Recorder(TorchFunctionMode):
             with self:
                 return redispatch_function(func, types, args, kwargs)
         tensors = _tensors(args, kwargs)
-        if any(id(tensor) in self._followed for tensor in tensors):
+        if followed := not self._followed.keys().isdisjoint(map(id, tensors)):
             self._require_known(tensors)
-        followed = any(id(tensor) in self._followed for tensor in tensors)
+            followed = self._refusal is None
         if not followed and not (rule is not None and rule.always):
             return func(*args, **kwargs)
         cause = "which has no rule"

@@ -217,7 +217,7 @@ def _linear(tape: Recorder, func: Function, input: Tensor, weight: Tensor, bias:
     if tape.follows(weight) or tape.follows(bias) or weight.ndim != 2 or input.ndim < 2:
         with tape:
             return input @ weight.t() if bias is None else input @ weight.t() + bias
-    result = functional.linear(input, weight, bias)
+    result = functions.linear(input, weight, bias, tape.passes)
     return tape.record(op.Linear(_low(result)), [input], result, weight)
 
 

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives import private
+from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph
 from scorematch.derivatives.layerwise.operations import Factors, Step
 from scorematch.derivatives.layerwise.reach import Rows
 from scorematch.derivatives.modes import no_autocast
 
-BLOCK_FLOATS = 2**18
+BLOCK_FLOATS = 2**19
 """The size of one block of tangents, chosen so that a few stay in the processor's cache."""
 
 KEPT_FLOATS = 2**25
@@ -25,8 +26,12 @@ KEPT_FLOATS = 2**25
 class Tangents:
     """Carries tangents from the ``entries`` through the steps in ``order``, and adds up each row's terms.
 
-    The result is (K, B), or (1, B) if it is ``summed`` over the directions. Only ``onward`` steps pass a tangent on.
+    The result is (K, B), or (1, B) if it is ``summed`` over the directions. Only ``onward`` steps pass a tangent on,
+    and only those in ``rows`` have terms.
     """
+
+    keeps = False
+    """Whether ``run`` can keep its tangents for a later backward pass. Otherwise autograd does."""
 
     def __init__(
         self,
@@ -37,7 +42,7 @@ class Tangents:
         summed: bool,
     ) -> None:
         self.steps, self.order, self.rows, self.summed = steps, order, rows, summed
-        self.operations = {i: steps[i].operation.suited(summed, i in onward) for i in order}
+        self.operations = {i: steps[i].operation.suited(summed, i in onward, i in rows) for i in order}
         self.entries = sorted({source for i in order for source in steps[i].sources} - set(order))
         last_use = {source: i for i in order for source in steps[i].sources}
         self._spent = {i: [source for source, last in last_use.items() if last == i] for i in order}
@@ -54,19 +59,45 @@ class Tangents:
         """
         _retain_freed_memory()
         inputs = [*entries, *(factor for each in factors for factor in each)]
-        layout = _Layout(self, [len(each) for each in factors])
         if not (torch.is_grad_enabled() and any(_needs_gradient(value) for value in inputs)):
-            return self.in_blocks(_rotated(entries, self.rotation(entries)), factors)
+            with torch.no_grad():
+                return self.run(_rotated(entries, self.rotation(entries)), factors, None, None, None)[0]
         count, rotates = len(entries[0]), self._rotates(entries)
         if backend is not None and not rotates:
             if backend not in self._compiled:
                 self._compiled[backend] = torch.compile(self.block, backend=backend)
             return self._compiled[backend](entries, factors)
-        if not self.summed or count * self._widest <= 2 * BLOCK_FLOATS:
+        if not self.summed or count * self._widest <= BLOCK_FLOATS:
             guess = None
-        if guess is None and not rotates and count * self._floats <= KEPT_FLOATS:
+        keep = guess is None and count * self._floats <= KEPT_FLOATS
+        if keep and not self.keeps and not rotates:
             return self.in_blocks(entries, factors)
-        return _BlockByBlock.apply(layout, guess, *inputs)
+        return _BlockByBlock.apply(self, [len(each) for each in factors], guess, keep and self.keeps, *inputs)
+
+    def run(
+        self, entries: Sequence[Tensor], factors: Sequence[Factors], needed: Any, weights: Any, kept: list[Any] | None
+    ) -> tuple[Any, list[Any]]:
+        """The result and, given ``weights``, the ``needed`` gradients of Σ weights · result, one block at a time.
+
+        An empty list ``kept`` is filled with what spares a later call the forward pass. This runs without autograd.
+        """
+        if weights is None:
+            return self.in_blocks(entries, factors), []
+        wanted = iter(needed[len(entries) :])
+        factors = [[_leaf(value, next(wanted)) for value in own] for own in factors]
+        results: list[Tensor] = []
+        leaves: list[list[Tensor]] = []
+        for block in self.blocks(entries):
+            leaves.append([_leaf(entry, need) for entry, need in zip(block, needed, strict=False)])
+            start = 0 if self.summed else sum(map(len, results))
+            with torch.enable_grad(), _saving_as_usual():
+                result = self.block(leaves[-1], factors)
+            if result.requires_grad:
+                result.backward(weights[start : start + len(result)])
+            results.append(result.detach())
+        parts = [[leaf.grad for leaf in each if leaf.grad is not None] for each in zip(*leaves, strict=True)]
+        d_factors = [value.grad if _needs_gradient(value) else None for own in factors for value in own]
+        return self.joined(results), [*(torch.cat(part) if part else None for part in parts), *d_factors]
 
     def block(self, entries: Sequence[Tensor], factors: Sequence[Factors]) -> Tensor:
         tangents, terms = dict(zip(self.entries, entries, strict=True)), []
@@ -76,7 +107,7 @@ class Tangents:
             if not operation.broadcasts:
                 inputs = [_whole(t, self.steps[source]) for t, source in zip(inputs, sources, strict=True)]
             tangents[i], term = operation.carry(own, *inputs)
-            if term is not None:
+            if term is not None and i in self.rows:
                 term = self.rows[i].sum(term)
                 terms.append(term.sum(0, keepdim=True) if self.summed and len(term) > 1 else term)
             for source in self._spent[i]:
@@ -126,36 +157,10 @@ def _rotated(entries: Sequence[Any], matrix: Tensor | None) -> Sequence[Any]:
     return [None if entry is None else (matrix @ entry.flatten(1)).view(-1, *entry.shape[1:]) for entry in entries]
 
 
-class _Layout:
-    """A pass, as a function of one flat list of inputs."""
-
-    def __init__(self, tangents: Tangents, counts: list[int]) -> None:
-        self.tangents, self._counts = tangents, counts
-
-    def split(self, inputs: Sequence[Any]) -> tuple[list[Tensor], list[Factors]]:
-        rest = iter(inputs)
-        return list(islice(rest, len(self.tangents.entries))), [tuple(islice(rest, n)) for n in self._counts]
-
-    def result_and_gradients(
-        self, inputs: Sequence[Any], needed: Sequence[bool], weights: Tensor
-    ) -> tuple[Tensor, Any]:
-        """The result, and the gradients of Σ weights · result, holding one block at a time."""
-        tangents, count = self.tangents, len(self.tangents.entries)
-        rotation = tangents.rotation(inputs[:count])
-        rest = [_leaf(value, need) for value, need in zip(inputs[count:], needed[count:], strict=True)]
-        results: list[Tensor] = []
-        leaves: list[list[Tensor]] = []
-        for block in tangents.blocks(_rotated(inputs[:count], rotation)):
-            leaves.append([_leaf(entry, need) for entry, need in zip(block, needed, strict=False)])
-            start = 0 if tangents.summed else sum(map(len, results))
-            with torch.enable_grad(), _saving_as_usual():
-                result = tangents.block(*self.split([*leaves[-1], *rest]))
-            if result.requires_grad:
-                result.backward(weights[start : start + len(result)])
-            results.append(result.detach())
-        parts = [[leaf.grad for leaf in each if leaf.grad is not None] for each in zip(*leaves, strict=True)]
-        d_entries = _rotated([torch.cat(p) if p else None for p in parts], None if rotation is None else rotation.T)
-        return tangents.joined(results), [*d_entries, *(v.grad if _needs_gradient(v) else None for v in rest)]
+def _split(inputs: Sequence[Any], counts: list[int]) -> tuple[list[Tensor], list[Factors]]:
+    """The entries and each step's factors, from one flat list."""
+    rest = iter(inputs)
+    return list(islice(rest, len(inputs) - sum(counts))), [tuple(islice(rest, count)) for count in counts]
 
 
 def _leaf(value: Any, needed: bool) -> Any:
@@ -170,46 +175,35 @@ def _saving_as_usual() -> Any:
 
 
 class _BlockByBlock(torch.autograd.Function):
-    """A pass that keeps no tangents: they are back-propagated early, or else computed again."""
+    """A pass outside autograd's graph. Its tangents are back-propagated early, kept, or else computed again."""
 
     @staticmethod
-    def forward(ctx: Any, layout: _Layout, guess: Tensor | None, *inputs: Any) -> Tensor:
-        early: list[Any] = []
-        if guess is None:
-            entries, factors = layout.split(inputs)
-            result = layout.tangents.in_blocks(_rotated(entries, layout.tangents.rotation(entries)), factors)
-        else:
-            result, early = layout.result_and_gradients(inputs, ctx.needs_input_grad[2:], guess[None])
-        ctx.layout, ctx.numbers = layout, [None if isinstance(value, Tensor) else value for value in inputs]
-        ctx.save_for_backward(guess, *(value if isinstance(value, Tensor) else None for value in inputs), *early)
+    def forward(ctx: Any, tangents: Tangents, counts: list[int], guess: Any, keep: bool, *inputs: Any) -> Tensor:
+        (entries, factors), kept = _split(inputs, counts), [] if keep else None  # type: ignore[var-annotated]
+        rotation, weights = tangents.rotation(entries), None if guess is None else guess[None]
+        result, early = tangents.run(_rotated(entries, rotation), factors, ctx.needs_input_grad[4:], weights, kept)
+        ctx.tangents, ctx.counts, ctx.numbers = tangents, counts, [None if isinstance(v, Tensor) else v for v in inputs]
+        ctx.save_for_backward(
+            guess, rotation, *(v if isinstance(v, Tensor) else None for v in inputs), *(kept or early)
+        )
         return result
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Any, ...]:
-        (guess, *saved), needed = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        (guess, rotation, *saved), needed, tangents = ctx.saved_tensors, ctx.needs_input_grad[4:], ctx.tangents
         inputs = [number if value is None else value for value, number in zip(saved, ctx.numbers, strict=False)]
+        (entries, factors), rest = _split(inputs, ctx.counts), saved[len(inputs) :]
         with no_autocast(weights):
-            if torch.is_grad_enabled() or private.is_batched(weights):
-                found = _by_one_graph(ctx.layout, inputs, needed, weights)
-            elif guess is not None and (ratio := _ratio(weights[0], guess)) is not None:
-                found = [None if gradient is None else gradient * ratio for gradient in saved[len(inputs) :]]
+            if needs_one_graph(weights):
+                found = by_one_graph(lambda *v: [tangents.in_blocks(*_split(v, ctx.counts))], inputs, needed, [weights])
+                return None, None, None, None, *found
+            if guess is not None and (ratio := _ratio(weights[0], guess)) is not None:
+                found = [None if gradient is None else gradient * ratio for gradient in rest]
             else:
-                found = ctx.layout.result_and_gradients(inputs, needed, weights)[1]
-        return None, None, *found
-
-
-def _by_one_graph(layout: _Layout, inputs: list[Any], needed: Sequence[bool], weights: Tensor) -> list[Any]:
-    """Gradients that can be differentiated again, or vmapped."""
-    graph = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # The aliases give partial derivatives where one input was computed from another.
-        aliases = [value.view_as(value) if need else value for value, need in zip(inputs, needed, strict=True)]
-        result = layout.tangents.in_blocks(*layout.split(aliases))
-    if not result.requires_grad:
-        return [None] * len(inputs)
-    wanted = [value for value, need in zip(aliases, needed, strict=True) if need]
-    found = iter(torch.autograd.grad(result, wanted, weights, create_graph=graph, allow_unused=True))
-    return [next(found) if need else None for need in needed]
+                kept = rest if guess is None and rest else None
+                found = tangents.run(_rotated(entries, rotation), factors, needed, weights, kept)[1]
+            d_entries = _rotated(found[: len(entries)], None if rotation is None else rotation.T)
+        return None, None, None, None, *d_entries, *found[len(entries) :]
 
 
 def _ratio(weights: Tensor, guess: Tensor) -> Tensor | None:

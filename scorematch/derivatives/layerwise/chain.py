@@ -1,0 +1,321 @@
+"""Hand-written backward passes for the commonest graph: linear layers and activations in a line.
+
+They give what the recorded sweep and the tangents' own operations would, in less time (see docs/speed.md).
+Tensors are held feature by feature, as (width, ..., B), so that no product needs a transposed copy.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from scorematch.derivatives import private
+from scorematch.derivatives.activations import TABLE, Jet, is_smooth
+from scorematch.derivatives.layerwise.functions import by_one_graph, linear, needs_one_graph
+from scorematch.derivatives.layerwise.operations import Elementwise, Factors, Linear, Step
+from scorematch.derivatives.layerwise.tangents import Tangents
+from scorematch.derivatives.modes import no_autocast, ordinary
+
+# Keyed by ``forward``, so that subclasses which keep it are covered and those which replace it are not.
+_ACTIVATIONS = {entry.module.forward: name for name, entry in TABLE.items() if entry.module is not None}
+_LINEAR, _ELEMENTWISE = Linear(None), Elementwise()
+
+
+class Chain(NamedTuple):
+    """Linear, activation, Linear, ..., activation, Linear with one output."""
+
+    weights: list[Tensor]
+    biases: list[Any]
+    jets: list[Callable[[Tensor], Jet]]
+
+    def steps(self, rows: int) -> list[Step]:
+        steps: list[Step] = []
+        for weight in self.weights:
+            for operation in (_LINEAR, _ELEMENTWISE):
+                steps.append(Step(operation, (len(steps),), (rows, len(weight))))
+        return steps[:-1]
+
+    def sweep(self, x: Tensor, curved: bool) -> tuple[Tensor, list[Factors]]:
+        """∇E and, if ``curved``, the factors of each step but the last."""
+        inputs = [x, *self.weights, *self.biases[:-1]]
+        if torch.is_grad_enabled():
+            inputs = [None if tensor is None else ordinary(tensor) for tensor in inputs]  # type: ignore[misc]
+            gradient, *rest = _Sweep.apply(self.jets, curved, *inputs)
+        else:
+            gradient, *rest = _sweep(self.jets, curved, *inputs)
+        pairs = zip(inputs[1:], rest[::2], rest[1::2], strict=False)
+        return gradient, [factors for weight, *pair in pairs for factors in ((weight,), pair)]
+
+
+def read_chain(module: Any, x: Tensor) -> Chain | None:
+    """The chain that a module is sure to compute at x, if it is one. Nothing is run."""
+    if x.ndim != 2 or x.dtype not in (torch.float32, torch.float64) or torch.is_autocast_enabled(x.device.type):
+        return None
+    layers = list(_layers(module))
+    if layers and _runs(layers[-1], nn.Flatten) and (layers[-1].start_dim, layers[-1].end_dim) == (0, -1):
+        layers.pop()
+    # Parametrised layers have a class of their own, and some change their state whenever a weight is read.
+    if len(layers) < 3 or len(layers) % 2 == 0 or any(type(layer) is not nn.Linear for layer in layers[::2]):
+        return None
+    jets = []
+    for layer in layers[1::2]:
+        if (name := _ACTIVATIONS.get(getattr(type(layer), "forward", None))) is None:
+            return None
+        options = {option: getattr(layer, option) for option in TABLE[name].options}
+        if not is_smooth(name, options):
+            return None
+        jets.append(partial(TABLE[name].jet, **options))
+    chain, width = (
+        Chain([layer.weight for layer in layers[::2]], [layer.bias for layer in layers[::2]], jets),
+        x.shape[1],
+    )
+    for weight, bias in zip(chain.weights, chain.biases, strict=True):
+        if not (_is_like(weight, x) and weight.shape[1:] == (width,) and (bias is None or _is_like(bias, x))):
+            return None
+        width = len(weight)
+    return chain if width == 1 and type(x) in (Tensor, nn.Parameter) and not private.has_global_hooks() else None
+
+
+def _is_like(tensor: Any, x: Tensor) -> bool:
+    plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return plain and tensor.dtype == x.dtype and tensor.device == x.device
+
+
+def _runs(module: Any, cls: type[nn.Module]) -> bool:
+    return getattr(type(module), "forward", None) is cls.forward
+
+
+def _layers(module: Any) -> Iterator[Any]:
+    """The layers of nested Sequentials, with None for any whose call may do more than its class says."""
+    if type(module).__call__ is not nn.Module.__call__ or "forward" in vars(module) or private.has_hooks(module):
+        yield None
+    elif _runs(module, nn.Sequential):
+        for child in module:
+            yield from _layers(child)
+    else:
+        yield module
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    return linear(left, right.T)
+
+
+def _plus(total: Any, left: Any, right: Tensor) -> Any:
+    """total + left · right, in place, where None stands for zero."""
+    if left is None:
+        return total
+    return left * right if total is None else total.addcmul_(left, right)
+
+
+def _sweep(jets: Sequence[Any], curved: bool, x: Tensor, *parameters: Any, kept: list[Any] | None = None) -> list[Any]:
+    """∇E and, if ``curved``, each activation's slope σ' and curvature g·σ''."""
+    weights, biases = parameters[: len(jets) + 1], parameters[len(jets) + 1 :]
+    value, layers = x.T, []
+    for jet, weight, bias in zip(jets, weights, biases, strict=False):
+        z = _product(weight, value)
+        terms = list(islice(jet(z if bias is None else z.add_(bias[:, None])), 2 + curved + (kept is not None)))
+        layers.append([value, *terms[1:], None, None][:4])
+        value = terms[0]
+    adjoint, outputs = weights[-1].T, []
+    for index in reversed(range(len(jets))):
+        _, slope, second, _ = layers[index]
+        pulled = adjoint * slope
+        if curved:
+            outputs[:0] = slope.T, (adjoint * second).T
+        if kept is not None:
+            kept[:0] = *layers[index], adjoint, pulled
+        if index:
+            adjoint = _product(weights[index].T, pulled)
+    return [pulled.T @ weights[0], *outputs]
+
+
+class _Sweep(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, jets: Sequence[Any], curved: bool, *inputs: Any) -> tuple[Tensor, ...]:
+        kept: list[Any] = []
+        outputs = _sweep(jets, curved, *inputs, kept=kept)
+        ctx.jets, ctx.curved = jets, curved
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs, *kept)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Any) -> tuple[Any, ...]:
+        saved, needed, count = ctx.saved_tensors, ctx.needs_input_grad[2:], len(ctx.jets)
+        inputs, kept = saved[: len(needed)], saved[len(needed) :]
+        with no_autocast(inputs[0]):
+            if needs_one_graph(*cotangents):
+                return None, None, *by_one_graph(partial(_sweep, ctx.jets, ctx.curved), inputs, needed, cotangents)
+            layers = [kept[6 * index : 6 * index + 6] for index in range(count)]
+            return None, None, *_sweep_reversed(inputs[1 : count + 2], layers, cotangents, needed)
+
+
+def _sweep_reversed(weights: Sequence[Tensor], layers: list[Any], cotangents: Any, needed: Sequence[bool]) -> list[Any]:
+    count = len(layers)
+    d_adjoint, *rest = [None if c is None else c.T for c in cotangents] + [None] * (2 * count + 1 - len(cotangents))
+    d_weights: list[Any] = [None] * (count + 1)
+    d_biases: list[Any] = [None] * count
+    d_zs = []
+    for index, (_, slope, second, third, adjoint, pulled) in enumerate(layers):
+        d_slope, d_curvature, d_pulled = *rest[2 * index : 2 * index + 2], None
+        if d_adjoint is not None:
+            d_weights[index] = _product(pulled, d_adjoint.T) if needed[1 + index] else None
+            d_pulled = _product(weights[index], d_adjoint)
+        inner = _plus(_plus(None, d_pulled, second), d_curvature, third)
+        d_zs.append(_plus(None if inner is None else inner.mul_(adjoint), d_slope, second))
+        d_adjoint = _plus(None if d_pulled is None else d_pulled.mul_(slope), d_curvature, second)
+    d_weights[-1] = None if d_adjoint is None else d_adjoint.sum(1)[None]
+
+    d_value = None
+    for index in reversed(range(count)):
+        value, slope = layers[index][:2]
+        if (d_z := _plus(d_zs.pop(), d_value, slope)) is None:
+            continue
+        if needed[1 + index]:
+            d_weights[index] = _total(d_weights[index], _product(d_z, value.T))
+        if needed[count + 2 + index]:
+            d_biases[index] = d_z.sum(1)
+        d_value = _product(weights[index].T, d_z) if index or needed[0] else None
+    return [None if d_value is None else d_value.T, *d_weights, *d_biases]
+
+
+def _total(total: Tensor | None, term: Tensor) -> Tensor:
+    return term if total is None else total.add_(term)
+
+
+class ChainTangents(Tangents):
+    """A pass through linear layers and activations in a line."""
+
+    keeps = True
+
+    @staticmethod
+    def suits(steps: Sequence[Step], order: Sequence[int]) -> bool:
+        in_line = all(steps[i].sources == (before,) for before, i in zip(order, order[1:], strict=False))
+        return in_line and all(
+            steps[i].operation in (_LINEAR, _ELEMENTWISE) and steps[i].shape[:-1] == steps[0].shape[:1] for i in order
+        )
+
+    def run(
+        self, entries: Sequence[Tensor], factors: Sequence[Factors], needed: Any, weights: Any, kept: list[Any] | None
+    ) -> tuple[Any, list[Any]]:
+        pairs = zip(self.operations.values(), factors, strict=True)
+        layers = [
+            _Bend(operation, *own) if isinstance(operation, Elementwise) else _Dense(*own) for operation, own in pairs
+        ]
+        bends = [layer for layer in layers if isinstance(layer, _Bend) and layer.curvature is not None]
+        known = iter(kept) if kept else None
+        wanted = iter(needed[1:] if needed else ())
+        for layer, own in zip(layers, factors, strict=True):
+            layer.needed = [next(wanted, False) for _ in own]
+        results, d_entries, start = [], [], 0
+        for (entry,) in self.blocks(entries):
+            if known is None:
+                inputs = [entry.permute(2, 0, 1)]
+                for layer in layers:
+                    inputs.append(layer.carry(inputs[-1]))
+                inputs.pop()
+                if not self.summed:
+                    results.append(sum(bend.terms()[0] for bend in bends))
+                if kept is not None:
+                    kept += inputs
+            else:
+                inputs = list(islice(known, len(layers)))
+            if weights is not None:
+                d, share = None, weights if self.summed else weights[start : start + len(entry)]
+                for layer in reversed(layers):
+                    d = layer.reverse(inputs.pop(), d, share, bool(inputs) or needed[0])
+                d_entries.append(None if d is None else d.permute(1, 2, 0))
+            start += len(entry)
+        if self.summed and known is None:
+            results = [sum(bend.terms() for bend in bends)[0]]  # type: ignore[index]
+            if kept is not None:
+                kept += [bend.squares for bend in bends]
+        elif self.summed:
+            for bend in bends:
+                bend.squares = next(known)  # type: ignore[arg-type]
+        result = self.joined(results) if results else None
+        if weights is None:
+            return result, []
+        d_entry = None if not needed[0] else d_entries[0] if len(d_entries) == 1 else torch.cat(d_entries)
+        return result, [d_entry, *(gradient for layer in layers for gradient in layer.gradients(weights))]
+
+
+def _add_products(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
+    """Accumulate left · right over blocks (width, k, B) in one pass. Only the last can be shorter than the total."""
+    if total is None:
+        return left * right
+    (total if left.shape[1] == total.shape[1] else total[:, : left.shape[1]]).addcmul_(left, right)
+    return total
+
+
+def _over_directions(block: Tensor) -> Tensor:
+    return block if block.shape[1] == 1 else block.sum(1, keepdim=True)
+
+
+def _like(t: Tensor, d: Tensor) -> Tensor:
+    """Summed over the rows, if they share the tangent t."""
+    return d if d.shape[2] == t.shape[2] else d.sum(2, keepdim=True)
+
+
+class _Dense:
+    needed: list[bool]
+
+    def __init__(self, weight: Tensor) -> None:
+        self._weight = weight
+        self._d_weight: Tensor | None = None
+
+    def carry(self, t: Tensor) -> Tensor:
+        return _product(self._weight, t.flatten(1)).view(-1, *t.shape[1:])
+
+    def reverse(self, t: Tensor, d: Tensor, weights: Tensor, onward: bool) -> Tensor | None:
+        d = d.flatten(1)
+        if self.needed[0]:
+            self._d_weight = _total(self._d_weight, linear(d, t.flatten(1)))
+        return _product(self._weight.T, d).view(t.shape) if onward else None
+
+    def gradients(self, weights: Tensor) -> list[Any]:
+        return [self._d_weight]
+
+
+class _Bend:
+    needed: list[bool]
+
+    def __init__(self, operation: Elementwise, slope: Tensor, curvature: Tensor | None) -> None:
+        self._summed = operation.summed
+        self._slope: Any = slope.T.contiguous()[:, None] if operation.onward else None
+        self.curvature: Any = curvature.T.contiguous()[:, None] if operation.counted and curvature is not None else None
+        self.squares: Any = None
+        self._d_slope: Any = None
+        self._d_curvature: Any = None
+        self._pull: Any = None
+
+    def carry(self, t: Tensor) -> Any:
+        if self.curvature is not None:
+            self.squares = _add_products(self.squares if self._summed else None, t, t)
+        return None if self._slope is None else self._slope * t.contiguous()
+
+    def terms(self) -> Tensor:
+        if self._summed:
+            self.squares = _over_directions(self.squares)
+        return (self.curvature * self.squares).sum(0, keepdim=True)
+
+    def reverse(self, t: Tensor, d: Tensor | None, weights: Tensor, onward: bool) -> Any:
+        if d is not None:
+            self._d_slope = _add_products(self._d_slope, d, t)
+            d = _like(t, d.mul_(self._slope))
+        if self.curvature is not None and self._summed:
+            if self._pull is None:
+                self._pull = _like(t, self.curvature * (2 * weights))
+            d = _plus(d, self._pull, t)
+        elif self.curvature is not None:
+            self._d_curvature = _add_products(self._d_curvature, t * t, weights[None])
+            d = _plus(d, _like(t, self.curvature * (2 * weights)), t)
+        return d
+
+    def gradients(self, weights: Tensor) -> list[Any]:
+        if self._summed and self.curvature is not None:
+            self._d_curvature = self.squares * weights
+        return [None if d is None else _over_directions(d)[:, 0].T for d in (self._d_slope, self._d_curvature)]
