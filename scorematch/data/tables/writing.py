@@ -1,12 +1,11 @@
 """Tables as CSV files that spreadsheets and :func:`read_table` both read back unchanged."""
 
 import codecs
-import csv
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -14,16 +13,15 @@ from scorematch.data.tables.atomic import atomic_write
 from scorematch.data.tables.names import escape, unescape
 from scorematch.data.tables.numerals import spelling
 
-_CHUNK_VALUES = 2**16
-
 
 def write_csv(
     path: str | os.PathLike[str],
     columns: Sequence[str],
     values: np.ndarray,
     text: Mapping[str, Sequence[str | None]] | None = None,
+    text_first: bool = False,
 ) -> None:
-    """Write every digit of each value, NaN as an empty cell, and then the columns of ``text``.
+    """Write every digit of each value, NaN as an empty cell, and the columns of ``text`` after or before those.
 
     The file appears whole or not at all.
     """
@@ -36,32 +34,31 @@ def write_csv(
     if path.exists() and not path.is_file():
         # A pipe or a device, such as /dev/stdout, must not be replaced.
         with path.open("wb") as file:
-            _write(file, columns, values, text)
+            _write(file, columns, values, text, text_first)
         return
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
-        _write(file, columns, values, text)
+        _write(file, columns, values, text, text_first)
 
 
-def _write(
-    binary: BinaryIO, columns: Sequence[str], values: np.ndarray, text: Mapping[str, Sequence[str | None]]
-) -> None:
-    columns, labels = [*columns, *text], [[_inert(cell or "") for cell in cells] for cells in text.values()]
+def _write(binary: BinaryIO, columns: Sequence[str], values: np.ndarray, text: Mapping[str, Any], first: bool) -> None:
+    columns = [*text, *columns] if first else [*columns, *text]
+    labels = [[_inert(cell or "") for cell in cells] for cells in text.values()]
     # Without a byte-order mark, Excel reads UTF-8 as a legacy code page.
     encoding = "utf-8" if all("".join(cells).isascii() for cells in (columns, *labels)) else "utf-8-sig"
-    # Quotes keep a name whole in a spreadsheet that splits at semicolons or tabs.
-    risky = any(mark in name for name in columns for mark in ";\t|#\r")
     file = codecs.getwriter(encoding)(binary)
-    header = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL)
-    header.writerow(map(escape, columns))
-    writer, size = csv.writer(file, lineterminator="\n"), max(1, _CHUNK_VALUES // len(columns))
-    for start in range(0, len(values), size):
-        rows = values[start : start + size].astype(np.float64).tolist()
-        writer.writerows(
-            [*(spelling(value) if value == value else "" for value in row), *(cells[at] for cells in labels)]
-            for at, row in enumerate(rows, start)
-        )
+    file.write(",".join(_quoted(escape(name)) for name in columns) + "\n")
+    for at, row in enumerate(values):
+        numbers = [spelling(value) if value == value else "" for value in row.astype(np.float64).tolist()]
+        words = [_quoted(cells[at]) for cells in labels]
+        # A blank line would be no row.
+        file.write((",".join(words + numbers if first else numbers + words) or '""') + "\n")
+
+
+def _quoted(cell: str) -> str:
+    """Quotes also keep a cell whole in a spreadsheet that splits at semicolons or tabs."""
+    return '"' + cell.replace('"', '""') + '"' if re.search(r'[,";\t|#\r\n]', cell) else cell
 
 
 def _inert(cell: str) -> str:
