@@ -1,1 +1,2 @@
 tensorboard: false
+csv: false

@@ -1,1 +1,3 @@
+# For any Lightning logger besides, set logger.NAME._target_.
 tensorboard: true
+csv: false

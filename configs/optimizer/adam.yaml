@@ -1,4 +1,3 @@
+# The rate and the weight decay are in train.yaml, where a model's recipe can change them.
 _target_: torch.optim.AdamW
-lr: 0.003
-weight_decay: 0.0
-fused: true
+fused: auto # true where the class and the precision allow it

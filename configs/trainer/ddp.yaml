@@ -1,6 +1,2 @@
-defaults:
-  - default
-  - _self_
-
 strategy: ddp
 devices: 2 # processes on each node; torchrun sets its own

@@ -10,14 +10,16 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from scorematch.cli.command import launch
-from scorematch.training.composition import resolved
-from scorematch.training.reports.run_folder import RunFolder
-from scorematch.training.resuming import foreign_code, with_data_paths
+from scorematch.training.overrides import completed, resolved
+from scorematch.training.reports.run_folder import RunFolder, RunningError
+from scorematch.training.resuming import foreign_code
 
 
 def _train(config: DictConfig) -> None:
     hydra = HydraConfig.get()
     output = Path(hydra.runtime.output_dir)
+    # With hydra.job.chdir=true, paths on the command line still start where the command was typed.
+    os.chdir(hydra.runtime.cwd)
     # Hydra has made this folder. A refused run, a resumed one and DDP's other processes must not leave it behind.
     with contextlib.suppress(OSError):
         if output != Path.cwd():
@@ -25,7 +27,7 @@ def _train(config: DictConfig) -> None:
     folder = RunFolder(str(config.resume) if config.resume is not None else _shown(output))
     is_ours = config.resume is not None or not folder.config.exists()
     plain = resolved(config)
-    if hydra.mode == RunMode.MULTIRUN and plain["trainer"].get("strategy") == "ddp":
+    if hydra.mode == RunMode.MULTIRUN and str(plain["trainer"].get("strategy")).startswith("ddp"):
         raise SystemExit(
             "Error: DDP cannot run under --multirun, as each of its processes replays the command line and would "
             "start the whole sweep again. Loop over the values in the shell."
@@ -36,18 +38,20 @@ def _train(config: DictConfig) -> None:
 
     # Lightning takes seconds to import, which --help and a mistyped key should not wait for.
     from scorematch.training.fitting import run
-    from scorematch.training.job import DivergenceError
+    from scorematch.training.inputs import Inputs
+    from scorematch.training.loop.processes import is_first_process
+    from scorematch.training.loop.selection import DivergenceError
 
-    speaks = all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    speaks = is_first_process()
     try:
-        run(plain, hydra.overrides.task, folder.path)
+        run(plain, hydra.overrides.task, folder.path, Inputs())
     except (KeyboardInterrupt, OSError, RuntimeError) as stop:
         # Lightning kills the first process, before it can give the cause, if another one exits with an error.
         if not speaks and isinstance(stop, DivergenceError | KeyboardInterrupt):
             return
         if isinstance(stop, DivergenceError):
             raise ValueError(stop) from stop
-        if speaks and is_ours and folder.config.exists():
+        if speaks and is_ours and not isinstance(stop, RunningError) and folder.config.exists():
             trust = " trust=true" if foreign_code(folder.read_config()) else ""
             stop.add_note(f"To continue: scorematch-train {folder.resume_argument}{trust}")
         raise
@@ -58,7 +62,7 @@ def _shown(path: Path) -> Path:
 
 
 def main() -> None:
-    sys.argv[1:] = with_data_paths(sys.argv[1:])
+    sys.argv[1:] = completed(sys.argv[1:])
     launch("train", _train)
 
 

@@ -1,13 +1,14 @@
 """Data sets that need no file: two small real ones, and draws from densities whose score is known."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import as_file, files
 
 import torch
 from torch import Tensor
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal
 
+from scorematch.data.seeds import seeded
 from scorematch.data.tables.table import Table, read_table
 
 DENSITIES = ("gaussian", "two_modes", "far_modes", "ring", "banana")
@@ -16,24 +17,32 @@ _OUTLIER_RANGE = 20.0
 _TRUTH_ROWS = 2000
 
 
-def faithful(columns: list[str] | None = None, exclude: list[str] | None = None) -> Table:
+def faithful(
+    columns: list[str] | None = None, exclude: list[str] | None = None, carry: list[str] | None = None
+) -> Table:
     """Old Faithful's 272 eruptions. faithful.md, beside the file, has the credit."""
     with as_file(files("scorematch.data") / "faithful.csv") as path:
-        return read_table(path, columns, exclude=exclude)
+        return read_table(path, columns, exclude=exclude, carry=carry)
 
 
 def digits() -> Table:
-    """scikit-learn's 1,797 handwritten digits (Alpaydin and Kaynak), as 1 × 8 × 8 images of counts 0 to 16."""
+    """scikit-learn's 1,797 handwritten digits (Alpaydin and Kaynak), as 1 × 8 × 8 images of counts 0 to 16.
+
+    It carries their classes as "digit".
+    """
     from sklearn.datasets import load_digits
 
-    return read_table(load_digits().images[:, None])
+    bunch = load_digits()
+    return replace(read_table(bunch.images[:, None]), carried={"digit": bunch.target})
 
 
 @dataclass
 class Density:
     """A Gaussian mixture whose second coordinate is then shifted by ``bend`` · (x₁² - 1)."""
 
-    mixture: MixtureSameFamily
+    weights: Tensor
+    means: Tensor
+    covariance: Tensor
     bend: float = 0.0
 
     def _sheared(self, x: Tensor, amount: float) -> Tensor:
@@ -42,10 +51,15 @@ class Density:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The energy -log p(x). The shear keeps volumes, so there is no Jacobian term."""
-        return -self.mixture.log_prob(self._sheared(x.double(), -self.bend))
+        root = torch.linalg.cholesky(self.covariance)
+        heights = self.weights.log() - root.diagonal().log().sum() - len(root) * math.log(2 * math.pi) / 2
+        x = self._sheared(x.double(), -self.bend)
+        whitened = (x[:, None] - self.means.to(x)) @ root.inverse().T.to(x)
+        return -(heights.to(x) - whitened.square().sum(2) / 2).logsumexp(1)
 
     def sample(self, n: int) -> Tensor:
-        return self._sheared(self.mixture.sample(torch.Size([n])), self.bend)
+        mixture = MixtureSameFamily(Categorical(self.weights), MultivariateNormal(self.means, self.covariance))
+        return self._sheared(mixture.sample(torch.Size([n])), self.bend)
 
 
 def density(name: str, dim: int = 2) -> Density:
@@ -67,8 +81,7 @@ def density(name: str, dim: int = 2) -> Density:
 
 
 def _mixture(weights: list[float], means: Tensor, covariance: Tensor, bend: float = 0.0) -> Density:
-    components = MultivariateNormal(means.double(), covariance.double())
-    return Density(MixtureSameFamily(Categorical(torch.tensor(weights).double()), components), bend)
+    return Density(torch.tensor(weights).double(), means.double(), covariance.double(), bend)
 
 
 @dataclass
@@ -86,8 +99,7 @@ def synthetic(
 ) -> tuple[Table, Truth]:
     """Draw a table, add Gaussian noise, and replace a share of rows by uniform draws on [-20, 20]ᵈ."""
     source = density(name, dim)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         x, clean = source.sample(rows), source.sample(_TRUTH_ROWS)
         x += measurement_noise * torch.randn_like(x)
         noisy = clean + measurement_noise * torch.randn_like(clean) if measurement_noise else None

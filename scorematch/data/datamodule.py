@@ -1,45 +1,84 @@
-"""A table as Lightning batches: split, dequantised and preprocessed."""
+"""Any data as Lightning batches: split, checked, dequantised and preprocessed."""
 
-import hashlib
-import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
 
-from scorematch.data.batches import Batches, Shuffle, derive_seed
-from scorematch.data.dequantization import are_copies, dequantize, noise_widths
-from scorematch.data.diagnostics import diagnose
+from scorematch.data.batches import Epochs, resample
+from scorematch.data.conditions import Conditions
+from scorematch.data.dequantization import dequantize, noise_widths
+from scorematch.data.diagnostics import diagnose, surface_advice
 from scorematch.data.preprocessing import METHODS, Preprocessing, bounds_warp, check_inside
-from scorematch.data.splits import copy_groups, split_rows
-from scorematch.data.tables.table import Table, read_matching, read_table
-from scorematch.risk.rounding import duplicate_rows, rounding_steps
+from scorematch.data.seeds import Noise, Order
+from scorematch.data.sources.opening import open_source
+from scorematch.data.sources.rows import Request, Rows, Settle
+from scorematch.data.tables.names import plural
+from scorematch.data.wild_cells import Reach, are_few
+from scorematch.risk.rounding import rounding_steps
+from scorematch.rules.domains import Domain, OutsideDomain, require_domain
 
-MIN_TRAINING_ROWS = 10
+Batch = Tensor | dict[str, Tensor]
 
-# Statistics come from a sample of at most this size, and scans go in chunks of it, to bound memory.
-_SAMPLE_ROWS, _SAMPLE_VALUES = 50_000, 2**22
 # Below this eigenvalue of the correlation matrix, float32 cannot resolve the thin direction.
 _COLLINEAR = 1e-8
+# Enough to find the grid of an image's values.
+_PIXELS = 50_000
+# A stream of unknown length has no passes, so it gets epochs of this many batches.
+_ENDLESS_EPOCH = 1000
+_LISTED_CELLS = 10
+
+
+class Split(NamedTuple):
+    """Dequantised flat rows in the data's own units, their encoded conditions, and their weights with mean 1."""
+
+    x: Tensor
+    given: Tensor | None
+    weights: Tensor | None
+
+    def select(self, index: np.ndarray | slice) -> "Split":
+        return Split(self.x[index], *(None if part is None else part[index] for part in self[1:]))
+
+    def resampled(self, seed: int) -> "Split":
+        """Rows of equal weight from the same distribution, for code that takes no weights."""
+        if self.weights is None or not len(self.x):
+            return self
+        return self.select(resample(self.weights.numpy(), Order.RESAMPLE.generator(seed)))._replace(weights=None)
 
 
 class TableDataModule(LightningDataModule):
-    """Serves batches in the model's coordinates, by indexing. All fitting uses the training rows alone.
+    """Serves batches in the model's coordinates. All fitting uses the training rows alone.
+
+    A batch is a tensor of rows or, with conditions, a dict of "x" and "given".
 
     Args:
-        data: Anything that :func:`read_table` reads, or its result.
-        val, test: Held-out rows with the same columns. Where one is missing, its fraction is split off ``data``.
-        batch_size: Rows in a step, summed over all processes.
+        data: Anything that :func:`read_table` reads or returns, a Dataset, a DataLoader or a LightningDataModule.
+        val: Validation rows with the same columns. Without them, ``val_fraction`` is split off ``data``.
+        test: The same for testing.
+        given: Conditions, one a row; or names of columns or of a dict's keys; or True for ``(x, c)`` items.
+        weights: One a row, or a column's name. Batches draw rows in proportion to them.
+        val_given: The conditions of ``val``, where they are not in its columns or items.
+        val_weights: Its weights, likewise.
+        categorical: The numeric conditions that are classes.
+        keep_labels: Whether a lone vector of class labels is served as it is, and not as indicators.
+        batch_size: Rows in a batch, summed over all processes. A loader keeps its own.
+        num_workers: Processes that read a Dataset.
+        in_memory: Whether to read a Dataset once, as a table.
+        reader: Options of :func:`read_table`.
         method: "standard", "robust" (median and MAD) or "none".
         whiten: Whether the standard and robust methods also remove correlations.
-        log, logit: Positive columns, and bounded ones as ``{name: (low, high)}``, to transform first.
+        log: Positive columns, to transform first.
+        logit: Bounded columns, as ``{name: (low, high)}``.
         dequantize: Whether to spread rounded values over their grid cells with fresh uniform noise.
+        drop_wild: Whether to leave out rows with a cell far beyond any tail of its column.
         noise: Standard deviation, in the model's coordinates, of fresh Gaussian noise on each batch.
+        domain: The set that the rows lie in. They then stay in their own units.
+        settle: Chooses among readings of a Dataset's first rows, for runs that resume or have several processes.
 
     Example:
         >>> rows = TableDataModule(torch.randn(100, 3), batch_size=32)
@@ -53,180 +92,220 @@ class TableDataModule(LightningDataModule):
         val: Any = None,
         test: Any = None,
         *,
+        given: Any = None,
+        weights: Any = None,
+        val_given: Any = None,
+        val_weights: Any = None,
+        categorical: Sequence[str] | None = None,
+        keep_labels: bool = False,
         batch_size: int = 256,
         val_fraction: float = 0.15,
         test_fraction: float = 0.0,
-        method: str = "standard",
+        num_workers: int = 0,
+        in_memory: bool = False,
+        reader: Mapping[str, Any] | None = None,
+        method: str | None = None,
         whiten: bool = False,
         log: Sequence[str] = (),
         logit: Mapping[str, Sequence[float]] | None = None,
         dequantize: bool = True,
+        drop_wild: bool = True,
         noise: float = 0.0,
+        domain: Domain | None = None,
         seed: int = 0,
+        settle: Settle = lambda read: read(),
     ) -> None:
         super().__init__()
+        require_domain(domain)
+        method = method or ("standard" if domain is None else "none")
         if method not in METHODS:
             raise ValueError(f"Unknown preprocessing method {method!r}. Choose from {', '.join(METHODS)}.")
-        if batch_size < 1:
-            raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
-        self.table = data if isinstance(data, Table) else read_table(data)
-        self.shape = tuple(self.table.shape)
-        self.notes = list(self.table.notes)
-        self.noise, self.seed = noise, seed
-        self._sample_size = max(MIN_TRAINING_ROWS, min(_SAMPLE_ROWS, _SAMPLE_VALUES // math.prod(self.shape)))
+        if domain is not None and (method != "none" or log or logit or noise):
+            raise ValueError(
+                "Rows on a domain stay as they are, since scaling, transforms and noise would move them out of it. "
+                "Set preprocessing.method=auto and data.noise=0, and leave out preprocessing.log and logit."
+            )
+        request = Request(
+            *(val, test, given, weights, val_given, val_weights, batch_size, val_fraction, test_fraction),
+            *(num_workers, in_memory, seed, reader or {}, settle),
+        )
+        self.source = source = open_source(data, request)
+        self.table, self.shape, self.notes = source.table, tuple(source.table.shape), list(source.notes)
+        self.fingerprint, self.noise, self.domain, self.seed = source.fingerprint, noise, domain, seed
         self._warp = bounds_warp(self.table.columns, log, logit or {})
-        self._steps: range | None = None
 
-        given = {name: self._read_held_out(rows) for name, rows in (("val", val), ("test", test))}
-        self.fingerprint = self._scan([self.table, *(table for table in given.values() if table is not None)])
-        self._split(given, val_fraction, test_fraction)
-        sample = self._rows(self.table, self._subsample(self._train_rows))
-        self._widths = self._inspect(sample, dequantize)
-        sample = self._dequantized(sample, self._generator(0))
-        self.preprocessing = Preprocessing.fit(sample, self._warp, method, whiten, shared=len(self.shape) > 1)
-        if len(self.shape) == 1:
-            self._check_rank(self._warp(sample))
-
-        self.train_sample = sample
-        """Training rows in random order and the data's own units: all of them, unless they are very many."""
-        self.val_rows = self._dequantized(self._held_out["val"], self._generator(1))
-        self.test_rows = self._dequantized(self._held_out["test"], self._generator(2))
-        self.shuffle = Shuffle(len(self._train_rows), batch_size, seed)
+        self._reach = self._screen(drop_wild)
+        sample, val_rows, test_rows = source.head
+        sample, tame = self._tame(sample), self._tame(val_rows)
+        val_rows = tame if are_few(len(val_rows) - len(tame), len(val_rows)) else val_rows
+        if len(val_rows) < 2:
+            raise ValueError("Validation needs at least 2 rows. Give more, or leave the split to the library.")
+        self.conditions = self._fit_conditions(categorical, method != "none" or domain is not None, keep_labels)
+        self._widths = self._inspect(sample.x, dequantize)
+        self.train = self._split(sample, Noise.SAMPLE).resampled(seed)
+        """Training rows in random order: all of them unless they are very many, and repeated by weight."""
+        self.val, self.test = self._split(val_rows, Noise.VAL_ROWS), self._split(test_rows, Noise.TEST_ROWS)
+        self.train_sample, self.train_given = self.train.x, self.train.given
+        self.val_rows, self.test_rows = self.val.x, self.test.x
+        self.preprocessing = Preprocessing.fit(self.train.x, self._warp, method, whiten, shared=len(self.shape) > 1)
+        if len(self.shape) == 1 and domain is None:
+            self._check_rank(self.train.x, surface_advice(sample.x))
 
     def to_model(self, x: Tensor) -> Tensor:
         """Flat rows in the data's own units, as the energy's input."""
-        return self.preprocessing(x).reshape(-1, *self.shape)
+        z = self.preprocessing(x).reshape(-1, *self.shape)
+        return z if self.domain is None or not len(z) else self.domain.prepare(z)
 
-    def batch(self, step: int) -> Tensor:
-        """The whole batch of one step."""
-        generator = self._generator(3, step)
-        x = self._rows(self.table, self._train_rows[self.shuffle(step)])
-        z = self.to_model(self._dequantized(x, generator))
-        return z + self.noise * torch.randn(z.shape, generator=generator) if self.noise else z
-
-    def serve(self, steps: range) -> None:
-        """Make one epoch of exactly these steps, in place of one pass over the rows."""
-        self._steps = steps
-
-    def train_dataloader(self) -> Batches:
-        rank, processes = self._place()
-        if self.shuffle.batch_size < processes:
+    def batches(self, first: int = 0, rank: int = 0, processes: int = 1, noise: float | None = None) -> Iterator[Batch]:
+        """One process's training batches without end, from the one of this number."""
+        if self.source.batch_size < processes:
             raise ValueError(f"{processes} processes need data.batch_size={processes} or more.")
-        # Equal shares make the mean of the processes' gradients the whole batch's gradient.
-        usable = self.shuffle.batch_size // processes * processes
-        steps = self._steps or range(self.shuffle.steps_per_pass)
-        return Batches(
-            lambda step: self.batch(step)[rank:usable:processes],
-            lambda: steps.start + len(steps) * (self.trainer.current_epoch if self.trainer else 0),
-            len(steps),
+        noise = self.noise if noise is None else noise
+        own = self.source.reads_own_share
+        start, stride = (0, 1) if own else (rank, processes)
+        for number, rows in enumerate(self.source.batches(first, rank, processes), first):
+            self._check_inside("data" if own else "a batch", rows)
+            rows = self._tame(rows)
+            if len(rows) < stride:
+                continue
+            generator = Noise.BATCH.generator(self.seed, number, *([rank] if own and rank else []))
+            z = self.to_model(dequantize(rows.x, self._widths, self._warp, generator, self.domain))
+            z = z + noise * torch.randn(z.shape, generator=generator) if noise else z
+            # Equal shares make the mean of the processes' gradients the whole batch's gradient.
+            share = slice(start, len(z) // stride * stride, stride)
+            yield _batch(z, self._encoded(rows), share)
+
+    def train_dataloader(self) -> Epochs:
+        rank, processes = self._place()
+        length = self.source.batches_per_pass or _ENDLESS_EPOCH
+        return Epochs(
+            lambda first: self.batches(first, rank, processes),
+            length,
+            lambda: length * (self.trainer.current_epoch if self.trainer else 0),
         )
 
-    def val_dataloader(self) -> Batches:
-        return self._held_out_batches(self.val_rows)
+    def val_dataloader(self) -> Epochs:
+        return self._held_out_batches(self.val)
 
-    def test_dataloader(self) -> Batches:
+    def test_dataloader(self) -> Epochs:
         if not len(self.test_rows):
             raise ValueError("There are no test rows. Pass test=... or test_fraction=... to the DataModule.")
-        return self._held_out_batches(self.test_rows)
+        return self._held_out_batches(self.test)
 
-    def _held_out_batches(self, x: Tensor) -> Batches:
+    def _held_out_batches(self, split: Split) -> Epochs:
         rank, processes = self._place()
-        parts = self.to_model(x[rank::processes]).split(self.shuffle.batch_size)
-        return Batches(parts.__getitem__, lambda: 0, len(parts))
+        x, given, _ = split.resampled(self.seed).select(slice(rank, None, processes))
+        z, size = self.to_model(x), self.source.batch_size
+        parts = [_batch(z, given, slice(start, start + size)) for start in range(0, len(z), size)]
+        return Epochs(lambda _: iter(parts), len(parts), lambda: 0)
 
     def _place(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _generator(self, *keys: int) -> torch.Generator:
-        return torch.Generator().manual_seed(derive_seed(self.seed, *keys))
-
-    def _dequantized(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        return dequantize(x, self._widths, self._warp, generator)
-
-    def _subsample(self, rows: np.ndarray) -> np.ndarray:
-        return np.random.default_rng([self.seed, 2]).permutation(rows)[: self._sample_size]
-
-    @staticmethod
-    def _rows(table: Table, positions: np.ndarray | slice) -> Tensor:
-        return torch.from_numpy(np.array(table.values[positions], dtype=np.float64, order="C"))
-
-    def _chunks(self, table: Table) -> Iterator[Tensor]:
-        for start in range(0, len(table.values), self._sample_size):
-            yield self._rows(table, slice(start, start + self._sample_size))
-
-    def _read_held_out(self, rows: Any) -> Table | None:
-        if rows is None:
+    def _screen(self, drop_wild: bool) -> Reach | None:
+        """Check every row that can be read now. Returns the limits past which rows are left out."""
+        for part, rows in self.source.scan():
+            self._check_inside(part, rows)
+        sample = self.source.head.sample.x
+        if self.domain is not None and self.domain.normal(sample[:1]) is not None:
             return None
-        table = rows if isinstance(rows, Table) else read_matching(rows, self.table.columns, self.table.named)
-        self.notes += [f"Held-out data: {note}" for note in table.notes]
-        return table
-
-    def _scan(self, tables: list[Table]) -> str:
-        """Check every row against the transforms' bounds, and hash the numbers."""
-        digest = hashlib.sha256()
-        for table in tables:
-            digest.update(repr(tuple(table.values.shape)).encode())
-            for chunk in self._chunks(table):
-                check_inside(chunk, self._warp, self.table.columns)
-                digest.update(chunk.numpy().tobytes())
-        return digest.hexdigest()
-
-    def _split(self, given: dict[str, Table | None], val_fraction: float, test_fraction: float) -> None:
-        shares = (val_fraction if given["val"] is None else 0, test_fraction if given["test"] is None else 0)
-        if min(shares) < 0 or sum(shares) >= 1 or (given["val"] is None and not val_fraction):
-            raise ValueError("val_fraction must be above 0, test_fraction at least 0, and their sum below 1.")
-        count = len(self.table.values)
-        groups = self._copy_groups() if any(shares) and count >= MIN_TRAINING_ROWS else None
-        self._train_rows, *held_out = split_rows(count, shares, self.seed, groups)
-        needed = max(MIN_TRAINING_ROWS, self.shape[0] + 2 if len(self.shape) == 1 else 0)
-        if len(self._train_rows) < needed:
-            raise ValueError(
-                f"Too few rows: {count} leave {len(self._train_rows)} for training, and these columns need at "
-                f"least {needed}. Add rows, or choose fewer columns with data.columns=[a,b]."
+        reach = Reach.of(self._warp(sample), pooled=len(self.shape) > 1)
+        cells: list[str] = []
+        for part, rows in self.source.scan():
+            beyond = reach.beyond(self._warp(rows.x))
+            # Held-out rows that are far away in numbers come from another distribution, and are the user's choice.
+            if part == "data" or are_few(int(beyond.any(1).sum()), len(rows)):
+                cells += [
+                    f"{rows.x[row, at]:.12g} in {_place(part, rows.places[row])}, column {self.table.columns[at]}"
+                    for row, at in beyond.nonzero().tolist()
+                ]
+        if cells:
+            outcome = (
+                "Such rows would blur the density of the rest, so training and validation leave them out. "
+                "To keep them, set preprocessing.drop_wild=false."
+                if drop_wild
+                else "They are kept, and may blur the density of the rest."
             )
-        self._held_out = {
-            name: self._rows(self.table, rows) if table is None else self._rows(table, slice(None))
-            for (name, table), rows in zip(given.items(), held_out, strict=True)
-        }
-        if len(self._held_out["val"]) < 2:
-            raise ValueError("Validation needs at least 2 rows. Give more, or leave the split to the library.")
+            warnings.warn(
+                f"Found {plural(len(cells), 'wild cell')}, far beyond any tail (rows count from 1): "
+                f"{'; '.join(cells[:_LISTED_CELLS])}{'; ...' if len(cells) > _LISTED_CELLS else ''}. {outcome}",
+                stacklevel=3,
+            )
+        return reach if drop_wild else None
 
-    def _copy_groups(self) -> np.ndarray | None:
-        """Labels that keep a row's copies in one split, where they cannot reward a model that memorises."""
-        sample = self._rows(self.table, self._subsample(np.arange(len(self.table.values))))
-        duplicates = duplicate_rows(sample)
-        if not duplicates or not are_copies(sample, rounding_steps(sample), duplicates):
+    def _tame(self, rows: Rows) -> Rows:
+        if self._reach is None:
+            return rows
+        wild = self._reach.beyond(self._warp(rows.x))
+        return rows[~wild.any(1).numpy()] if wild.any() else rows
+
+    def _check_inside(self, part: str, rows: Rows) -> None:
+        if not self._warp.is_identity:
+            check_inside(rows.x, self._warp, self.table.columns)
+        if self.domain is not None and len(rows):
+            try:
+                self.domain.check(rows.x)
+            except OutsideDomain as error:
+                place = _place(part, rows.places[error.row])
+                raise ValueError(f"{place.capitalize()} (counting from 1) {error.reason}") from None
+
+    def _fit_conditions(self, categorical: Sequence[str] | None, standardize: bool, labels: bool) -> Conditions | None:
+        known = self.source.given
+        if not known[0]:
+            if categorical:
+                raise ValueError("data.categorical names conditions, but there are none. Name them in data.given too.")
             return None
-        self.notes.append("Copies of a row are kept in the same split.")
-        weights = np.random.default_rng(0).integers(2**63, size=sample.shape[1], dtype=np.uint64) * 2 + 1
-        bits = (chunk.numpy().view(np.uint64) for chunk in self._chunks(self.table))
-        return copy_groups(np.concatenate([((part ^ (part >> 32)) * weights).sum(1) for part in bits]))
+        joined = {name: np.concatenate([part[name] for part in known]) for name in known[0]}
+        conditions = Conditions.fit(joined, categorical, standardize, labels)
+        self.notes += conditions.notes
+        return conditions
 
-    def _inspect(self, sample: Tensor, dequantize: bool) -> Tensor:
+    def _encoded(self, rows: Rows) -> Tensor | None:
+        return self.conditions.encode(rows.given) if self.conditions is not None and len(rows) else None
+
+    def _split(self, rows: Rows, stream: Noise) -> Split:
+        x = dequantize(rows.x, self._widths, self._warp, stream.generator(self.seed), self.domain) if rows else rows.x
+        weights = None if rows.weights is None or not rows else torch.from_numpy(rows.weights / rows.weights.mean())
+        return Split(x, self._encoded(rows), weights)
+
+    def _inspect(self, sample: Tensor, wanted: bool) -> Tensor:
         """Report what lies outside the theory, and return the widths of the dequantisation noise."""
         if len(self.shape) > 1:
-            widths = rounding_steps(sample.reshape(-1, 1)[:_SAMPLE_ROWS]).expand(sample.shape[1])
+            widths = rounding_steps(sample.reshape(-1, 1)[:_PIXELS]).expand(sample.shape[1])
             if widths.any():
                 self.notes.append(f"Values are rounded to steps of {widths[0]:g}.")
         else:
             bounded = self._warp.low.isfinite() | self._warp.high.isfinite()
             diagnosis = diagnose(sample.numpy(), self.table.columns, list(compress(self.table.columns, bounded)))
             self.notes += diagnosis.notes
-            for message in diagnosis.warnings:
+            # A domain explains the boundaries, and a surface is better advice than any for one column.
+            for message in diagnosis.warnings if self.domain is None and not surface_advice(sample) else ():
                 warnings.warn(message, stacklevel=3)
             widths = noise_widths(sample, torch.as_tensor(diagnosis.steps).double(), diagnosis.duplicates)
-        if widths.any() and dequantize:
+        # Any step along the axes would leave a surface.
+        wanted = wanted and (self.domain is None or self.domain.normal(sample[:1]) is None)
+        if widths.any() and wanted:
             self.notes.append(
                 "Dequantising with uniform noise, as ties make the empirical score unbounded below "
                 "(preprocessing.dequantize=false turns this off)."
             )
-        return widths * dequantize
+        return widths * wanted
 
-    def _check_rank(self, u: Tensor) -> None:
-        variances, axes = torch.linalg.eigh(torch.atleast_2d(torch.corrcoef(u.T)).nan_to_num())
+    def _check_rank(self, x: Tensor, advice: str | None) -> None:
+        variances, axes = torch.linalg.eigh(torch.atleast_2d(torch.corrcoef(self._warp(x).T)).nan_to_num())
         if variances[0] < _COLLINEAR:
             names = [name for name, load in zip(self.table.columns, axes[:, 0], strict=True) if abs(load) > 1e-3]
             raise ValueError(
                 f"Columns {', '.join(names)} are collinear, so the rows have no density. "
-                f"Leave one out, as with data.exclude=[{names[-1]}]."
+                f"Leave one out, as with data.exclude=[{names[-1]}]. {advice or ''}".strip()
             )
+        if advice:
+            warnings.warn(f"The rows lie on a surface, where they have no density. {advice}", stacklevel=3)
+
+
+def _batch(z: Tensor, given: Tensor | None, index: slice) -> Batch:
+    return z[index] if given is None else {"x": z[index], "given": given[index]}
+
+
+def _place(part: str, position: int) -> str:
+    return f"row {position + 1}" + {"data": "", "a batch": " of a batch"}.get(part, f" of the {part} data")

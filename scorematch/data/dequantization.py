@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from scorematch.energies.warped import Warp
+from scorematch.rules.domains import Domain
 
 # Copied rows have no grid to fill, so they are spread over this share of each column's spread.
 _COPY_WIDTH = 0.1
@@ -26,10 +27,17 @@ def noise_widths(x: Tensor, steps: Tensor, copies: int) -> Tensor:
     return _COPY_WIDTH * (quartiles[1] - quartiles[0]) / 1.35
 
 
-def dequantize(x: Tensor, widths: Tensor, warp: Warp, generator: torch.Generator) -> Tensor:
-    """Add uniform noise of the given widths, narrowed where it would cross a bound of the warp."""
+def dequantize(
+    x: Tensor, widths: Tensor, warp: Warp, generator: torch.Generator, domain: Domain | None = None
+) -> Tensor:
+    """Add uniform noise of the given widths, but none that would cross a bound of the warp or leave the domain."""
     if not widths.any():
         return x
     if not warp.is_identity:
         widths = torch.minimum(widths, torch.minimum(x - warp.low, warp.high - x))
-    return x + widths * (torch.rand(x.shape, dtype=x.dtype, generator=generator) - 0.5)
+    noise = widths * (torch.rand(x.shape, dtype=x.dtype, generator=generator) - 0.5)
+    if domain is None:
+        return x + noise
+    # A step that would leave is taken backwards, which spreads a row on the boundary over its half of the cell.
+    moved = torch.where(domain.contains(x + noise)[:, None], x + noise, x - noise)
+    return torch.where(domain.contains(moved)[:, None], moved, x)

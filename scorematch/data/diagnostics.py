@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from scorematch.data.tables.names import as_option, listing, plural
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 
 _MAX_CATEGORIES = 10
 _MIN_ROWS_FOR_EDGES = 500
+# What printing with three digits does to a sum or a length.
+_ROUNDING = 0.005
 
 
 @dataclass
@@ -71,6 +74,18 @@ def diagnose(values: np.ndarray, columns: Sequence[str], transformed: Collection
     return found
 
 
+def surface_advice(x: Tensor) -> str | None:
+    """What to do with rows that lie on a sphere or a simplex, where they have no density on R^d."""
+    if x.shape[1] < 2:
+        return None
+    if (x.norm(dim=1) - 1).abs().max() < _ROUNDING:
+        return "Every row has length 1. To model directions, add domain=sphere."
+    for total, scaling in ((1, ""), (100, "divide them by 100 and ")):
+        if x.min() >= 0 and (x.sum(1) / total - 1).abs().max() < _ROUNDING:
+            return f"Every row sums to {total}. To model compositions, {scaling}add domain=simplex."
+    return None
+
+
 def _pile(name: str, levels: np.ndarray, counts: np.ndarray) -> str | None:
     """A warning if one value holds far more rows than the values beside it."""
     total, last = counts.sum(), len(levels) - 1
@@ -108,8 +123,19 @@ def _cut_off(name: str, levels: np.ndarray, counts: np.ndarray, step: float) -> 
     edges = " and ".join(f"{edge:.6g}" for edge, cut in ((low, below), (high, above)) if cut)
     return (
         f"The density of column {name} is cut off by a boundary near {edges}, which biases score matching. "
-        f"Move the boundary to infinity with {remedy}."
+        f"{_domain_advice(low, high, below, above, step)}, or move the boundary to infinity with {remedy}."
     )
+
+
+def _domain_advice(low: float, high: float, below: bool, above: bool, step: float) -> str:
+    span = high - low
+    if abs(span - 2 * math.pi) < 0.05 + step:
+        return "If the columns are angles, add domain=torus"
+    if abs(span - 360) < 3 + step:
+        return "If the columns are angles, turn them into radians and add domain=torus"
+    if not above and 0 <= low <= max(0.01 * span, step):
+        return "If no column can be negative, add domain=positive"
+    return "Add domain=box with the true bounds as domain.low and domain.high"
 
 
 def _override(option: str, names: list[str]) -> str:

@@ -1,12 +1,12 @@
-"""Fitting with Lightning, and saving and loading the result."""
+"""Fitting with Lightning. ``fitting.run`` names the stages."""
 
 from typing import TYPE_CHECKING
 
 from scorematch.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from scorematch.training.job import DivergenceError
+    from scorematch.training.loop.selection import DivergenceError
     from scorematch.training.module import EnergyModule
 
 __all__ = ["DivergenceError", "EnergyModule"]
-__getattr__ = lazy_names(__name__, {"DivergenceError": "job", "EnergyModule": "module"})
+__getattr__ = lazy_names(__name__, {"DivergenceError": "loop.selection", "EnergyModule": "module"})

@@ -1,28 +1,28 @@
 """The whole job, shared by ``sm.fit`` and ``scorematch-train``."""
 
 import os
+import time
 from collections.abc import Sequence
-from contextlib import closing
-from pathlib import Path
+from contextlib import ExitStack, closing
 from typing import Any
 
-import torch
+from lightning import Trainer
 from torch import nn
 
-from scorematch.data.tables.writing import write_csv
 from scorematch.model.fitted import FittedModel
-from scorematch.training.assembly import assemble
-from scorematch.training.composition import compose_config
-from scorematch.training.held_out import seeded
-from scorematch.training.job import DivergenceError, Job
-from scorematch.training.launching import make_trainer, train
-from scorematch.training.reports import figures, summary
-from scorematch.training.reports.dashboard import Dashboard
+from scorematch.rules.domains import Domain
+from scorematch.training import resuming
+from scorematch.training.inputs import Inputs, load_data
+from scorematch.training.loop import processes
+from scorematch.training.loop.run_module import RunModule
+from scorematch.training.loop.selection import DivergenceError
+from scorematch.training.overrides import compose_config, keys_of
+from scorematch.training.problem import pose
+from scorematch.training.reports import summary
 from scorematch.training.reports.run_folder import RunFolder
-from scorematch.training.reports.run_log import RunLog, log
-from scorematch.training.resuming import PATH_KEYS, resumed_config, with_data_paths
+from scorematch.training.reports.run_log import log
 from scorematch.training.settings import Settings, validated
-from scorematch.training.sources import load_data
+from scorematch.training.sitting import Sitting
 
 
 def fit(
@@ -30,129 +30,85 @@ def fit(
     val: Any = None,
     overrides: Sequence[str] = (),
     *,
+    given: Any = None,
+    weights: Any = None,
+    val_given: Any = None,
+    val_weights: Any = None,
     energy: nn.Module | None = None,
+    domain: Domain | None = None,
     folder: str | os.PathLike[str] | None = None,
 ) -> FittedModel:
     """Fit an energy to rows, by the same code as ``scorematch-train``.
 
     Args:
-        data: An array, tensor, DataFrame, Dataset or path. None takes the data that the config names.
+        data: An array, tensor, DataFrame, path, Dataset, DataLoader or LightningDataModule. None takes the data
+            that the config names.
         val: Validation rows. Without them, some of ``data`` is held out.
         overrides: Config overrides as on the command line, such as ``["loss=logcosh", "seed=1"]``.
+        given: Conditions c, to fit p(x | c): one for each row, the names of columns, or True for ``(x, c)`` items.
+        weights: One weight for each row, or the name of a column.
+        val_given: The conditions of ``val``, where they are not among its columns or in its items.
+        val_weights: Its weights, likewise.
         energy: A module of your own to train in place, instead of the config's model.
+        domain: The set that the rows lie in, such as ``Sphere()``.
         folder: Where to write the run. Without it nothing is written.
     """
     if isinstance(overrides, str) or not all(isinstance(item, str) for item in overrides or ()):
         raise TypeError('overrides must be a list of strings, such as ["loss=logcosh", "seed=1"].')
     overrides = list(overrides or ())
-    keys = {item.partition("=")[0] for item in overrides}
-    if any(key.startswith("hydra.") for key in keys):
+    if any(key.startswith("hydra.") for key in keys_of(overrides)):
         raise ValueError("sm.fit takes no hydra.* keys. To write the run to disk, pass folder=...")
-    implied = ["data=file"] if data is not None and not keys & {"data", "resume"} else []
-    return run(compose_config(implied + with_data_paths(overrides)), overrides, folder, data, val, energy)
+    inputs = Inputs(data, val, given, weights, val_given, val_weights, energy, domain)
+    return run(compose_config(inputs.implied(overrides) + overrides), overrides, folder, inputs)
 
 
 def run(
-    config: dict[str, Any],
-    overrides: Sequence[str],
-    folder: str | os.PathLike[str] | None,
-    data: Any = None,
-    val: Any = None,
-    energy: nn.Module | None = None,
+    config: dict[str, Any], overrides: Sequence[str], folder: str | os.PathLike[str] | None, inputs: Inputs
 ) -> FittedModel:
+    """Settle the settings, load the data, pose the problem, train, and report."""
+    started = time.perf_counter()
+    settings, inputs, place, resumes = _settle(config, overrides, folder, inputs)
+    with ExitStack() as stack:
+        sitting = Sitting(stack, settings, place, resumes)
+        data, truth = load_data(settings, inputs, sitting.trainer, sitting.settle)
+        checkpoint = sitting.checkpoint(data.fingerprint)
+        problem = pose(settings, data, truth, inputs.energy, sitting.trainer.is_global_zero)
+        recorder = sitting.record(problem, checkpoint, keys_of(overrides))
+        module = _train(sitting.trainer, RunModule(problem, recorder, checkpoint, started), checkpoint is None)
+        return _report(module)
+
+
+def _settle(
+    config: dict[str, Any], overrides: Sequence[str], folder: str | os.PathLike[str] | None, inputs: Inputs
+) -> tuple[Settings, Inputs, RunFolder | None, bool]:
+    """The run's settings, the inputs that they do not hold, its folder, and whether it resumes."""
+    config = dict(config)
     resume, trust = config.pop("resume"), config.pop("trust")
     place = RunFolder(str(resume)) if resume is not None else RunFolder(folder) if folder is not None else None
     if place and resume is not None:
-        config = resumed_config(place, config, overrides, trust is True, energy is not None)
+        config = resuming.resumed_config(place, config, overrides)
+        resuming.check_buildable(config, trust is True, inputs.energy is not None, inputs.domain is not None)
+    config, inputs = inputs.recorded_in(config)
     settings = validated(Settings, config)
-    data, val = _pin_paths(settings, data, val)
-    if energy is not None:
-        settings.model = {}
-    trainer = make_trainer(settings.trainer)
-    writes = place if trainer.is_global_zero else None
-    if writes and resume is None:
-        writes.check_unused()
-
-    with (
-        RunLog(trainer.is_global_zero) as run_log,
-        seeded(settings.seed),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-    ):
-        state = place.read_checkpoint() if place and resume is not None else None
-        datamodule, truth = load_data(settings, data, val)
-        if state and state["fingerprint"] != datamodule.fingerprint:
-            raise ValueError(
-                f"The data have changed since the run in {resume} began, so it cannot be resumed. "
-                "Restore them, point data.path at the original, or start a new run."
-            )
-        job = assemble(settings, datamodule, truth, energy)
-        if state:
-            job.restore(state)
-            log.info(f"Resuming from step {job.progress.step}.")
-        if writes:
-            if resume is None:
-                writes.claim(settings.model_dump(exclude_unset=True))
-            run_log.write_to(writes.log)
-        job.folder = writes
-        first_step = job.progress.step + 1 if state else 0
-        with closing(Dashboard(writes, settings.logger.tensorboard, first_step)) as job.dashboard:
-            try:
-                if not state:
-                    job.validate()
-                if not job.progress.finished:
-                    train(job, trainer)
-            except DivergenceError as error:
-                error.model = job.best_model() if job.progress.best_state else None
-                raise
-            return _finish(job)
+    return settings, inputs, None if settings.trainer.fast_dev_run else place, resume is not None
 
 
-def _pin_paths(settings: Settings, data: Any, val: Any) -> tuple[Any, Any]:
-    """Move paths into the settings, made absolute so that the run resumes from any folder."""
-    if isinstance(data, str | os.PathLike) and settings.data.source == "file":
-        settings.data.path, data = os.fspath(data), None
-    if isinstance(val, str | os.PathLike):
-        settings.data.val_path, val = os.fspath(val), None
-    for key in PATH_KEYS:
-        if (path := getattr(settings.data, key)) is not None:
-            setattr(settings.data, key, str(Path(path).expanduser().absolute()))
-    return data, val
+def _train(trainer: Trainer, module: RunModule, is_new: bool) -> RunModule:
+    try:
+        with closing(module):
+            if is_new:
+                module.validate_start()
+            if not module.progress.finished:
+                processes.take_steps(trainer, module)
+    except DivergenceError as error:
+        error.model = module.best_model() if module.progress.best_state else None
+        raise
+    return module
 
 
-def _finish(job: Job) -> FittedModel:
-    model, progress, settings = job.best_model(), job.progress, job.settings
-    model.metrics = {
-        "steps": progress.step,
-        "best_step": progress.best_step,
-        "seconds": progress.seconds,
-        "validation": {
-            "rule": job.objective.name,
-            "coordinates": model.preprocessing.coordinates,
-            "score": progress.best_score,
-        },
-        "held_out": summary.held_out_metrics(model, job.data),
-    }
-    if parts := progress.best_parts:
-        model.metrics["parts"] = {name: {**part, "curve": progress.curves[name]} for name, part in parts.items()}
-    if truth := summary.truth_metrics(model, job.truth, job.objective.kernel):
-        model.metrics["truth"] = truth
-    if sigma := settings.denoise_sigma:
-        model.metrics["denoising"] = summary.denoising_metrics(model, job.data, job.truth, sigma)
-    if job.folder:
-        model.save(job.folder.model)
-        job.folder.write_metrics(model.metrics)
-        final = {
-            "final/validation_score": progress.best_score,
-            "final/held_out_score": model.metrics["held_out"]["model"]["mean"],
-        }
-        job.dashboard.hyperparameters(settings.model_dump(exclude_unset=True), final, progress.step)
-        if sigma:
-            noisy = torch.tensor(job.data.table.values[:], dtype=torch.float64)
-            cleaned = summary.denoised(model, noisy, sigma)
-            write_csv(job.folder.denoised, model.columns, cleaned.numpy())
-            job.dashboard.figure("denoising", figures.denoising_figure(noisy, cleaned, model.columns), progress.step)
-        if settings.callbacks.figures:
-            job.dashboard.draw(model, job.data.train_sample, progress.step, final=True)
-    log.info(summary.describe(model.metrics, job.folder, settings.logger.tensorboard))
+def _report(module: RunModule) -> FittedModel:
+    model, recorder = module.best_model(), module.recorder
+    model.metrics = summary.run_metrics(module.problem, module.progress)
+    recorder.result(model, module.progress.step)
+    log.info(summary.describe(model.metrics, module.problem.settings, module.progress, recorder.folder))
     return model

@@ -1,40 +1,49 @@
 """Scores of held-out rows, in bounded chunks and with the same random probes every time."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor, distributed
 
-from scorematch.data.batches import derive_seed
-from scorematch.training.module import Loss, score_parts
+from scorematch.data.seeds import derive_seed, seeded
+from scorematch.rules.loss import ScoreMatchingLoss
+
+Loss = Callable[..., Tensor]
 
 _CHUNK_ROWS = 512
 
 
-def reseed(seed: int, device: torch.device) -> None:
-    torch.default_generator.manual_seed(seed)
-    if device.type == "cuda":
-        torch.cuda.manual_seed(seed)
+class Estimate(TypedDict):
+    mean: float
+    standard_error: float | None
 
 
-@contextmanager
-def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed torch's global generator, and give the caller's random state back afterwards."""
-    device = device or torch.device("cpu")
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        reseed(seed, device)
-        yield
+def score_parts(loss: Loss, energy: Callable[..., Tensor], x: Tensor, **conditions: Any) -> dict[str, Tensor]:
+    """The score of each row, and its gradient and curvature parts where the rule has them."""
+    if type(loss) is not ScoreMatchingLoss:
+        return {"score": loss(energy, x, **conditions)}
+    terms = loss.terms(energy, x, **conditions)
+    return {
+        "score": terms.gradient + terms.curvature,
+        "gradient_part": terms.gradient,
+        "curvature_part": terms.curvature,
+    }
 
 
 @torch.no_grad()
-def pooled_parts(loss: Loss, energy: Callable[..., Tensor], x: Tensor, shared: bool) -> dict[str, Tensor]:
+def pooled_parts(
+    loss: Loss, energy: Callable[..., Tensor], x: Tensor, conditions: Mapping[str, Any], shared: bool = False
+) -> dict[str, Tensor]:
     """Each row's score and its parts. With ``shared``, the processes divide the chunks and pool the results."""
     rank, processes = (distributed.get_rank(), distributed.get_world_size()) if shared else (0, 1)
     chunks: dict[int, dict[str, Tensor]] = {}
-    for index, chunk in list(enumerate(x.split(_CHUNK_ROWS)))[rank::processes]:
+    for index, start in list(enumerate(range(0, len(x), _CHUNK_ROWS)))[rank::processes]:
+        rows = slice(start, start + _CHUNK_ROWS)
         with seeded(derive_seed(index), x.device):
-            chunks[index] = {name: part.double().cpu() for name, part in score_parts(loss, energy, chunk).items()}
+            parts = score_parts(loss, energy, x[rows], **_some(conditions, rows, len(x)))
+        chunks[index] = {name: part.double().cpu().reshape(-1) for name, part in parts.items()}
     if shared:
         shares = [chunks] * processes
         distributed.all_gather_object(shares, chunks)
@@ -42,15 +51,26 @@ def pooled_parts(loss: Loss, energy: Callable[..., Tensor], x: Tensor, shared: b
     return {name: torch.cat([chunks[index][name] for index in sorted(chunks)]) for name in chunks[0]}
 
 
-def row_scores(loss: Loss, energy: Callable[..., Tensor], x: Tensor) -> Tensor:
-    return pooled_parts(loss, energy, x, shared=False)["score"]
+def _some(conditions: Any, rows: slice, count: int) -> Any:
+    if isinstance(conditions, Mapping):
+        return {name: _some(value, rows, count) for name, value in conditions.items()}
+    is_per_row = isinstance(conditions, Tensor | np.ndarray) and conditions.shape[:1] == (count,)
+    return conditions[rows] if is_per_row else conditions
 
 
-def mean_with_error(values: Tensor) -> dict[str, float | None]:
-    error = float(values.std()) / len(values) ** 0.5 if len(values) > 1 else None
-    return {"mean": float(values.mean()), "standard_error": error}
+def row_scores(loss: Loss, energy: Callable[..., Tensor], x: Tensor, **conditions: Any) -> Tensor:
+    return pooled_parts(loss, energy, x, conditions)["score"]
 
 
-def plus_minus(estimate: dict[str, float | None]) -> str:
+def mean_with_error(values: Tensor, weights: Tensor | None = None) -> Estimate:
+    """The weighted mean. Its error takes rows, and not units of weight, as the independent draws."""
+    count = len(values)
+    shares = torch.full_like(values, 1 / count) if weights is None else (weights / weights.sum()).to(values)
+    mean = values.mean() if weights is None else shares @ values
+    error = float((shares * (values - mean)).norm()) * (count / (count - 1)) ** 0.5 if count > 1 else None
+    return {"mean": float(mean), "standard_error": error}
+
+
+def plus_minus(estimate: Estimate) -> str:
     error = estimate["standard_error"]
     return f"{estimate['mean']:.5g}" + ("" if error is None else f" ± {error:.2g}")

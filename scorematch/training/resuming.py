@@ -1,40 +1,57 @@
-"""Which config a resumed run uses."""
+"""What a resumed run takes from its folder, and what it must find unchanged."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from torch.optim import lr_scheduler
+
+from scorematch.data.sources.rows import Reading, digest_of
 from scorematch.model.building import foreign_targets
+from scorematch.training.overrides import MOVABLE, keys_of
 from scorematch.training.reports.run_folder import RunFolder
 
-PATH_KEYS = ("path", "val_path", "test_path")
-
-# Files may have moved. The checkpoint's fingerprint says whether they still hold the same numbers.
-_MOVABLE = tuple(f"data.{key}" for key in PATH_KEYS)
+_SCHEDULERS = {f"torch.optim.lr_scheduler.{name}" for name in lr_scheduler.__all__}
 
 
-def with_data_paths(overrides: Sequence[str]) -> list[str]:
-    """Let ``resume=RUN data.path=FILE`` compose, although the default data group has no path."""
-    resuming = any(item.startswith("resume=") for item in overrides)
-    return [f"++{item}" if resuming and item.partition("=")[0] in _MOVABLE else item for item in overrides]
-
-
-def resumed_config(
-    folder: RunFolder, given: dict[str, Any], overrides: Sequence[str], trust: bool, own_energy: bool
-) -> dict[str, Any]:
+def resumed_config(folder: RunFolder, asked: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     config = folder.read_config()
-    for key in (override.partition("=")[0].lstrip("+") for override in overrides):
-        if key in _MOVABLE:
-            config["data"][key.removeprefix("data.")] = given["data"][key.removeprefix("data.")]
+    for key in keys_of(overrides):
+        if key in MOVABLE:
+            config["data"][key.removeprefix("data.")] = asked["data"][key.removeprefix("data.")]
         elif key not in ("resume", "trust"):
             raise ValueError(f"A run resumes with its own config, so {key} cannot be set. Drop it, or start anew.")
-    if not own_energy and not config.get("model"):
-        raise ValueError("This run trained a module that was passed to sm.fit. Pass one like it as energy=...")
-    if not trust and (foreign := foreign_code(config, own_energy)):
-        raise ValueError(f"This run's config names {foreign}, which is not scorematch's. To import it, add trust=true.")
     return config
 
 
-def foreign_code(config: dict[str, Any], own_energy: bool = False) -> str | None:
+def check_buildable(config: dict[str, Any], trust: bool, own_energy: bool, own_domain: bool) -> None:
+    """Refuse a stored config that lacks a part of the run, or would import code without consent."""
+    if not own_energy and not config.get("model"):
+        raise ValueError("This run trained a module that was passed to sm.fit. Pass one like it as energy=...")
+    if not own_domain and config.get("domain") == {}:
+        raise ValueError("This run's domain was passed to sm.fit. Pass it again as domain=...")
+    if not trust and (foreign := foreign_code({**config, "model": None} if own_energy else config)):
+        raise ValueError(f"This run's config names {foreign}, which is not scorematch's. To import it, add trust=true.")
+
+
+def foreign_code(config: dict[str, Any]) -> str | None:
     """The first piece of code from outside the library that a config would import."""
-    specs = [config.get("optimizer"), None if own_energy else config.get("model")]
-    return next(foreign_targets(specs), None) or config.get("loss", {}).get("function")
+    functions = [config.get("loss", {}).get("function"), (config.get("domain") or {}).get("distance")]
+    classes = [name for name in foreign_targets(config) if name not in _SCHEDULERS and name != "None"]
+    return next(filter(None, classes + functions), None)
+
+
+def stored_reading(stored: Reading, read: Callable[[], Reading]) -> Reading:
+    """A Dataset's first rows as the run began with them, unless the data have clearly changed since."""
+    fresh = read()
+    if (fresh["layout"], fresh["size"]) != (stored["layout"], stored["size"]):
+        return fresh
+    # Rows that differ from one reading to the next are random, and prove nothing.
+    return stored if digest_of(fresh) == digest_of(stored) or digest_of(fresh) != digest_of(read()) else fresh
+
+
+def check_same_data(checkpoint: dict[str, Any], fingerprint: str, folder: RunFolder) -> None:
+    if checkpoint["fingerprint"] != fingerprint:
+        raise ValueError(
+            f"The data have changed since the run in {folder.path} began, so it cannot be resumed. Restore them, "
+            "with their conditions and weights, point data.path at the original, or start a new run."
+        )

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import scorematch as sm
-from scorematch.training.composition import compose_config
+from scorematch.training.overrides import compose_config
 from scorematch.training.settings import Settings, validated
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -19,10 +19,14 @@ OWN = ["model=custom", "model._target_=own.Net", "trainer.max_steps=10", "callba
 def test_every_option_gives_a_valid_config(option):
     needed = {
         "model=custom": "model._target_=a.B",
+        "data=custom": "data._target_=a.B",
+        "domain=box": "domain.low=0 domain.high=1",
+        "domain=polygon": "domain.vertices=a.csv",
+        "domain=region": "domain.distance=a.b",
         "loss=radial": "loss.function=a.b",
         "loss=kernel": "loss.function=a.b",
     }
-    config = compose_config([option, needed.get(option, "seed=0")])
+    config = compose_config([option, *needed.get(option, "").split()])
     assert (config.pop("resume"), config.pop("trust")) == (None, False)
     validated(Settings, config)
 

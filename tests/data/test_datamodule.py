@@ -1,4 +1,5 @@
 import tracemalloc
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -6,8 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from scorematch.data import TableDataModule, builtin, datamodule
+from scorematch.data import TableDataModule, builtin
 from scorematch.data.batches import Shuffle
+from scorematch.data.sources import rows
 from scorematch.data.splits import split_rows
 
 rng = np.random.default_rng(0)
@@ -61,11 +63,11 @@ def test_rounded_values_fill_their_cells_with_fresh_noise():
     x = rng.normal(0, 5, (300, 1)).round()
     data = TableDataModule(x, val=x[:9], method="none", batch_size=300)
     assert any("Dequantising" in note for note in data.notes)
-    first, second = data.batch(0), data.batch(1)
+    first, second = islice(data.batches(), 2)
     assert sorted(first.round()[:, 0].tolist()) == sorted(x[:, 0])
     assert len(set(first[:, 0].tolist()) | set(second[:, 0].tolist())) == 600
     assert (first - first.round()).std() == pytest.approx(12**-0.5, rel=0.1)
-    plain = TableDataModule(x, method="none", dequantize=False).batch(0)
+    plain = next(TableDataModule(x, method="none", dequantize=False).batches())
     assert torch.equal(plain, plain.round())
 
 
@@ -110,10 +112,10 @@ def test_too_few_rows_and_collinear_columns_are_named(frame):
 def test_a_large_npy_file_is_never_held_in_memory(tmp_path, monkeypatch):
     path = tmp_path / "large.npy"
     np.save(path, rng.standard_normal((300_000, 64), dtype=np.float32))
-    monkeypatch.setattr(datamodule, "_SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(rows, "_SAMPLE_ROWS", 2000)
     tracemalloc.start()
     data = TableDataModule(path)
-    assert data.batch(7).shape == (256, 64)
+    assert next(data.batches(7)).shape == (256, 64)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < path.stat().st_size / 2

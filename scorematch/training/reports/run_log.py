@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, Self
 
 log = logging.getLogger("scorematch")
+file_log = logging.Logger("scorematch.file")
+"""For lines that belong in train.log but would crowd the console."""
 
 
 class RunLog(ExitStack):
@@ -25,6 +27,8 @@ class RunLog(ExitStack):
         for handler in [self._record] if log.hasHandlers() else [self._record, logging.StreamHandler(sys.stdout)]:
             log.addHandler(handler)
             self.callback(log.removeHandler, handler)
+        file_log.addHandler(self._record)
+        self.callback(file_log.removeHandler, self._record)
         show = warnings.showwarning
         self.callback(setattr, warnings, "showwarning", show)
 

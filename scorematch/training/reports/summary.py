@@ -4,12 +4,14 @@ import shlex
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from scorematch.data.builtin import Truth
-from scorematch.data.datamodule import TableDataModule
+from scorematch.data.datamodule import Split, TableDataModule
+from scorematch.data.seeds import seeded
 from scorematch.derivatives import paths
-from scorematch.derivatives.traces import ExactTrace
+from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives.traces import ExactTrace, Trace
 from scorematch.energies.combinators import AffineEnergy
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.model.fitted import FittedModel, in_data_units
@@ -17,43 +19,106 @@ from scorematch.risk.sure import PosteriorMean, sure
 from scorematch.rules.divergence import divergence
 from scorematch.rules.kernels import Hyvarinen, Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
-from scorematch.training.held_out import mean_with_error, plus_minus, row_scores, seeded
+from scorematch.training.held_out import mean_with_error, plus_minus, row_scores
+from scorematch.training.loop.selection import Progress
 from scorematch.training.objective import held_out_trace
+from scorematch.training.problem import Problem
 from scorematch.training.reports.run_folder import RunFolder
+from scorematch.training.settings import Settings
 
 OWN_UNITS = "the data's own units"
 
 
-def _held_out_rows(data: TableDataModule) -> tuple[str, Tensor]:
-    split, rows = ("test", data.test_rows) if len(data.test_rows) else ("validation", data.val_rows)
-    return split, rows.reshape(-1, *data.shape)
+def run_metrics(problem: Problem, progress: Progress) -> dict[str, Any]:
+    """The contents of metrics.json, for a model that holds the kept weights."""
+    model = problem.model
+    metrics: dict[str, Any] = {
+        "steps": progress.step,
+        "best_step": progress.best_step,
+        "seconds": progress.seconds,
+        "validation": {
+            "rule": problem.validation.name,
+            "coordinates": model.preprocessing.coordinates,
+            "score": progress.best_score,
+        },
+        "held_out": held_out_metrics(model, problem.data),
+    }
+    if parts := progress.best_parts:
+        metrics["parts"] = {name: {**part, "curve": progress.curves[name]} for name, part in parts.items()}
+    if truth := truth_metrics(model, problem.truth, problem.validation.kernel):
+        metrics["truth"] = truth
+    if sigma := problem.settings.denoise_sigma:
+        metrics["denoising"] = denoising_metrics(model, problem.data, problem.truth, sigma)
+    return metrics
 
 
-def _fitted_gaussian(data: TableDataModule) -> torch.nn.Module:
-    """The maximum-likelihood Gaussian of the preprocessed training rows, as an energy in the data's units."""
-    z = data.preprocessing(data.train_sample)
-    covariance = torch.atleast_2d(z.T.cov(correction=0))
-    variances, axes = torch.linalg.eigh(covariance)
-    # Images may have pixels that never vary.
-    whitening = (axes * variances.clamp(min=1e-10 * float(variances[-1])).rsqrt()).T
-    standard = GaussianEnergy(z.shape[1]).double()
-    return in_data_units(AffineEnergy(standard, z.mean(0), whitening), data.preprocessing)
+def _held_out(data: TableDataModule) -> tuple[str, Split]:
+    return ("test", data.test) if len(data.test_rows) else ("validation", data.val)
+
+
+class _Regression(nn.Module):
+    """The maximum-likelihood Gaussian, whose mean is linear in any conditions."""
+
+    def __init__(self, z: Tensor, given: Tensor | None) -> None:
+        super().__init__()
+        self.classes = None if given is None or given.is_floating_point() else given.unique()
+        if given is not None:
+            self.slopes = torch.linalg.lstsq(self._design(given), z, driver="gelsd").solution
+            z = z - self._design(given) @ self.slopes
+        variances, axes = torch.linalg.eigh(torch.atleast_2d(z.T.cov(correction=0)))
+        # Images may have pixels that never vary.
+        whitening = (axes * variances.clamp(min=1e-10 * float(variances[-1])).rsqrt()).T
+        self.residual = AffineEnergy(GaussianEnergy(z.shape[1]).double(), z.mean(0), whitening)
+
+    def _design(self, given: Tensor) -> Tensor:
+        columns = given if self.classes is None else given[:, None] == self.classes
+        return nn.functional.pad(columns.double(), (0, 1), value=1.0)
+
+    def _centred(self, z: Tensor, given: Tensor | None) -> Tensor:
+        return z if given is None else z - self._design(given) @ self.slopes
+
+    def forward(self, z: Tensor, given: Tensor | None = None) -> Tensor:
+        return self.residual(self._centred(z, given))
+
+    def expand(self, z: Tensor, given: Tensor | None = None) -> Expansion:
+        return paths.expand(self.residual, self._centred(z, given))
 
 
 def held_out_metrics(model: FittedModel, data: TableDataModule) -> dict[str, Any]:
-    split, rows = _held_out_rows(data)
-    trace = held_out_trace(model.energy, rows[0].numel())
-    scores = row_scores(ScoreMatchingLoss(trace=trace, reduction="none"), model, rows)
-    baseline = row_scores(ScoreMatchingLoss(reduction="none"), _fitted_gaussian(data), rows.flatten(1))
-    return {
-        "rule": "Hyvärinen score" + ("" if isinstance(trace, ExactTrace) else " (Hutchinson estimate)"),
+    """A domain's score gets no baseline, as a Gaussian is no density on most of them."""
+    split, (x, given, weights) = _held_out(data)
+    trace = _trace(model)
+    loss = ScoreMatchingLoss(trace=trace, reduction="none", domain=data.domain)
+    scores = row_scores(loss, model, x.reshape(-1, *data.shape), **_raw(model, given))
+    name = "Hyvärinen score" + ("" if data.domain is None else f" on {type(data.domain).__name__}")
+    metrics = {
+        "rule": name + ("" if isinstance(trace, ExactTrace) else " (Hutchinson estimate)"),
         "coordinates": OWN_UNITS,
         "split": split,
-        "rows": len(rows),
-        "model": mean_with_error(scores),
-        "gaussian": mean_with_error(baseline),
-        "difference": mean_with_error(scores - baseline),
+        "rows": len(x),
+        **({} if weights is None else {"weighted": True}),
+        "model": mean_with_error(scores, weights),
     }
+    if data.domain is not None:
+        return metrics
+    gaussian = in_data_units(_Regression(data.preprocessing(data.train.x), data.train.given), data.preprocessing)
+    baseline = row_scores(
+        ScoreMatchingLoss(reduction="none"), gaussian, x, **({} if given is None else {"given": given})
+    )
+    return metrics | {
+        "gaussian": mean_with_error(baseline, weights),
+        "difference": mean_with_error(scores - baseline, weights),
+    }
+
+
+def _trace(model: FittedModel) -> Trace:
+    conditions = {} if model.starts_given is None else {"given": model.starts_given[:2]}
+    return held_out_trace(model.energy, model.starts[:2], **conditions)
+
+
+def _raw(model: FittedModel, given: Tensor | None) -> dict[str, Any]:
+    """Encoded conditions as the keyword argument that a fitted model takes."""
+    return {} if model.conditions is None or given is None else {"given": model.conditions.decode(given)}
 
 
 @torch.no_grad()
@@ -62,6 +127,8 @@ def truth_metrics(model: FittedModel, truth: Truth | None, kernel: Kernel | None
     if (
         truth is None
         or truth.noisy is not None
+        or model.conditions is not None
+        or model.domain is not None
         or model.preprocessing.warp.outside(truth.clean.to(model.starts.device)).any()
     ):
         return {}
@@ -80,32 +147,39 @@ def denoised(model: FittedModel, noisy: Tensor, sigma: float) -> Tensor:
 
 @torch.no_grad()
 def denoising_metrics(model: FittedModel, data: TableDataModule, truth: Truth | None, sigma: float) -> dict[str, Any]:
-    rows = _held_out_rows(data)[1]
-    trace = held_out_trace(model.energy, rows[0].numel())
+    held_out = _held_out(data)[1]
+    rows = held_out.x.reshape(-1, *data.shape)
+    trace = _trace(model)
     with seeded(0):
         risks = torch.cat([sure(PosteriorMean(model, sigma), chunk, sigma, trace) for chunk in rows.split(256)])
-    metrics = {"sigma": sigma, "identity_risk": rows[0].numel() * sigma**2, "sure": mean_with_error(risks)}
+    metrics = {
+        "sigma": sigma,
+        "identity_risk": rows[0].numel() * sigma**2,
+        "sure": mean_with_error(risks, held_out.weights),
+    }
     if truth is not None and truth.noisy is not None:
         metrics["true_risk"] = mean_with_error((denoised(model, truth.noisy, sigma) - truth.clean).square().sum(1))
     return metrics
 
 
-def describe(metrics: dict[str, Any], folder: RunFolder | None, tensorboard: bool) -> str:
+def describe(metrics: dict[str, Any], settings: Settings, progress: Progress, folder: RunFolder | None) -> str:
     held_out, validation = metrics["held_out"], metrics["validation"]
     chose = ", which also chose the model" if held_out["split"] == "validation" else ""
+    weighted = "weighted " if held_out.get("weighted") else ""
     kept = f"step {metrics['best_step']}" if metrics["best_step"] else "the starting model, which was as good"
     lines = [
         f"Trained {metrics['steps']} steps in {metrics['seconds']:.0f} s, and kept {kept}: "
         f"validation {validation['rule']} {validation['score']:.5g} in {validation['coordinates']}.",
         "",
-        f"{held_out['rule']} of {held_out['rows']} {held_out['split']} rows{chose}, in {OWN_UNITS} "
+        f"{held_out['rule']} of {held_out['rows']} {weighted}{held_out['split']} rows{chose}, in {OWN_UNITS} "
         "(mean ± standard error, lower is better):",
         f"  this model       {plus_minus(held_out['model'])}",
-        f"  fitted Gaussian  {plus_minus(held_out['gaussian'])}",
-        f"  difference       {plus_minus(held_out['difference'])}",
     ]
-    if validation["rule"].startswith("log-cosh") and held_out["difference"]["mean"] > 0:
-        lines.append("This score counts outliers in full, so a fit that ignores them can lose to the Gaussian.")
+    if "gaussian" in held_out:
+        lines.append(f"  fitted Gaussian  {plus_minus(held_out['gaussian'])}")
+        lines.append(f"  difference       {plus_minus(held_out['difference'])}")
+        if settings.loss.rule == "logcosh" and held_out["difference"]["mean"] > 0:
+            lines.append("This score counts outliers in full, so a fit that ignores them can lose to the Gaussian.")
     if parts := metrics.get("parts"):
         lines += ["", f"Its parts, with the validation score of each alone, in {validation['coordinates']}:"]
         for name, part in parts.items():
@@ -128,6 +202,10 @@ def describe(metrics: dict[str, Any], folder: RunFolder | None, tensorboard: boo
             "",
             f"Files are in {folder.path}: {', '.join(sorted(p.name for p in folder.path.glob('[!.]*')))}",
         ]
-        if tensorboard:
+        if not progress.finished:
+            lines.append(f"The run stopped before its end. To continue: scorematch-train {folder.resume_argument}")
+        if folder.events.exists():
             lines.append(f"To see the curves and pictures: tensorboard --logdir {shlex.quote(str(folder.path))}")
+    elif settings.trainer.fast_dev_run:
+        lines.append("trainer.fast_dev_run writes no files.")
     return "\n".join(lines)

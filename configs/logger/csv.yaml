@@ -1,0 +1,2 @@
+tensorboard: false
+csv: true

@@ -1,0 +1,86 @@
+"""Validation and test rows that come from a source of their own."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader, Dataset
+
+from scorematch.data.conditions import Columns
+from scorematch.data.sources.items import Block, Items, Loaders
+from scorematch.data.sources.rows import Request, Rows, as_names, sample_size
+from scorematch.data.sources.tabulated import Tabulated
+from scorematch.data.splits import MAX_HELD_OUT
+from scorematch.data.tables.names import listing
+from scorematch.data.tables.table import Table, read_matching
+
+# Held-out items stay in memory, so large ones are fewer, but never too few for a standard error.
+_FEWEST_ITEMS = 256
+
+
+def most_held_out(shape: tuple[int, ...]) -> int:
+    return min(MAX_HELD_OUT, max(_FEWEST_ITEMS, sample_size(shape)))
+
+
+def first_blocks(blocks: Iterable[Block], wanted: Callable[[tuple[int, ...]], int]) -> tuple[Block, int, bool]:
+    """Blocks joined until they hold ``wanted(shape)`` rows, how many they were, and whether none is left."""
+    parts: list[Block] = []
+    count, is_all = 0, True
+    for block in blocks:
+        if parts and block.shape != parts[0].shape:
+            raise ValueError(f"The items must all have one shape, not {parts[0].shape} and {block.shape}.")
+        parts.append(block)
+        count += len(block.rows)
+        if count >= wanted(block.shape):
+            is_all = False
+            break
+    if not parts:
+        raise ValueError("The data hold no items.")
+    rows = replace(Rows.joined([part.rows for part in parts]), places=np.arange(count))
+    return parts[0]._replace(rows=rows), len(parts), is_all
+
+
+def read_held_out(request: Request, table: Table, like: Columns) -> dict[str, Tabulated]:
+    """The request's own "validation" and "test" rows, with the columns of ``table`` and the conditions in ``like``."""
+    sources = {
+        "validation": (request.val, request.val_given, request.val_weights),
+        "test": (request.test, None, None),
+    }
+    return {
+        part: _read(part, source, given, weights, request, table, like)
+        for part, (source, given, weights) in sources.items()
+        if source is not None
+    }
+
+
+def _read(part: str, source: Any, given: Any, weights: Any, request: Request, table: Table, like: Columns) -> Tabulated:
+    if isinstance(source, DataLoader | Loaders) or (isinstance(source, Dataset) and not request.in_memory):
+        block = first_blocks(Items.of(request).blocks(source, request.batch_size), most_held_out)[0]
+        source, given = block.as_source(), (block.rows.given or None) if given is None else given
+    elif weights is None and isinstance(request.weights, str):
+        weights = request.weights
+    is_file = isinstance(source, str | os.PathLike)
+    if like and given is None:
+        if not (as_names(request.given) or is_file or hasattr(source, "columns")):
+            advice = "Pass them as val_given=..." if part == "validation" else "Give a table that has them."
+            raise ValueError(f"The {part} rows need their conditions too. {advice}")
+        given = list(like)
+    if not isinstance(source, Table):
+        options = {key: value for key, value in request.reader.items() if is_file or key == "exclude"}
+        source = read_matching(
+            source,
+            table.columns,
+            table.named,
+            source_columns=table.source_columns,
+            carry=[*(as_names(given) or ()), *([weights] if isinstance(weights, str) else ())],
+            text=[name for name in as_names(given) or () if name in like and like[name].dtype == object],
+            **{key: value for key, value in options.items() if key != "columns"},
+        )
+    found = Tabulated.of(source, given, weights, "val_" if part == "validation" else "")
+    if len(found.given) != len(like):
+        raise ValueError(f"The {part} rows need the conditions {listing(list(like))}, but have {len(found.given)}.")
+    if found.given.keys() != like.keys():
+        found = replace(found, given=dict(zip(like, found.given.values(), strict=True)))
+    return found

@@ -1,0 +1,122 @@
+"""Running the Trainer on one process or several, and leaving the caller's process as it was."""
+
+import logging
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+
+T = TypeVar("T")
+
+_ONE_RUN = threading.RLock()
+
+
+def is_first_process() -> bool:
+    """Whether no launcher has given this process a rank above 0."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def from_first_process(trainer: Trainer, value: T) -> T:
+    """The first process's value. The others are started now if they are not yet running."""
+    if trainer.world_size == 1:
+        return value
+    with quiet_lightning():
+        if trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
+        trainer.strategy.setup_environment()
+    return trainer.strategy.broadcast(value)
+
+
+def take_steps(trainer: Trainer, module: LightningModule) -> None:
+    try:
+        with quiet_lightning():
+            trainer.fit(module.train())
+    except SystemExit as exit:
+        # Lightning turns Ctrl-C into an exit, which would end a caller's interpreter.
+        if isinstance(exit.__context__, KeyboardInterrupt):
+            raise exit.__context__ from None
+        raise
+
+
+@contextmanager
+def own_process() -> Iterator[None]:
+    """Give a run the process's global state to itself, and put back what Lightning changes.
+
+    Runs in several threads take turns, as they would otherwise share torch's random generator.
+    """
+    with _ONE_RUN, torch.inference_mode(False), torch.enable_grad():
+        handlers, had_group = _handlers(), torch.distributed.is_initialized()
+        benchmark, cublas = torch.backends.cudnn.benchmark, os.environ.get("CUBLAS_WORKSPACE_CONFIG")
+        strict = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+        try:
+            yield
+            if torch.distributed.is_initialized() and not had_group:
+                torch.distributed.destroy_process_group()
+        finally:
+            _install(handlers)
+            torch.backends.cudnn.benchmark = benchmark
+            if strict != (
+                torch.are_deterministic_algorithms_enabled(),
+                torch.is_deterministic_algorithms_warn_only_enabled(),
+            ):
+                torch.use_deterministic_algorithms(strict[0], warn_only=strict[1])
+            os.environ.pop("CUBLAS_WORKSPACE_CONFIG", None)
+            os.environ.update({} if cublas is None else {"CUBLAS_WORKSPACE_CONFIG": cublas})
+
+
+def _handlers() -> dict[int, Any]:
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    return {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if on_main_thread}
+
+
+def _install(handlers: dict[int, Any]) -> None:
+    for number, handler in handlers.items():
+        if handler is not None:
+            signal.signal(number, handler)
+
+
+class OwnSignals(Callback):
+    """Keeps the caller's handlers. Lightning's would exit with status 0 on SIGTERM, and ignore a later Ctrl-C."""
+
+    def __init__(self) -> None:
+        self._handlers = _handlers()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _install(self._handlers)
+
+
+@contextmanager
+def ending_others(trainer: Trainer) -> Iterator[None]:
+    """If this process fails, end those that it started, which would wait for it for ever."""
+    try:
+        yield
+    except BaseException:
+        if trainer.is_global_zero and trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(signal.SIGTERM)
+        raise
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's banners and its advice on loaders, but not what callbacks and profilers were asked for."""
+    wanted = dict.fromkeys(("pytorch", "fabric", "pytorch.utilities.rank_zero"), logging.WARNING)
+    wanted |= dict.fromkeys(("pytorch.callbacks", "pytorch.profilers"), logging.INFO)
+    levels = {logging.getLogger(f"lightning.{name}"): level for name, level in wanted.items()}
+    before = {logger: logger.level for logger in levels}
+    with warnings.catch_warnings():
+        for category in (PossibleUserWarning, FutureWarning, DeprecationWarning):
+            warnings.filterwarnings("ignore", category=category, module="lightning")
+        for logger, level in levels.items():
+            logger.setLevel(level)
+        try:
+            yield
+        finally:
+            for logger, level in before.items():
+                logger.setLevel(level)

@@ -1,0 +1,50 @@
+"""TensorBoard's events, laid out for reading."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+
+from scorematch.training.reports.panels import panels
+
+# What people sweep most. HParams shows only its first five columns until more are ticked.
+_USUAL_KEYS = ("optimizer.lr", "model._target_", "loss.rule", "seed", "data.batch_size")
+
+
+class Events(TensorBoardLogger):
+    """Events from ``first_step`` on, left by an interrupted run, are replaced."""
+
+    def __init__(self, folder: Path, first_step: int) -> None:
+        super().__init__(folder.parent, folder.name, version="", default_hp_metric=False, purge_step=first_step)
+
+    def add_figure(self, name: str, figure: Figure, step: int) -> None:
+        """One image a panel, as TensorBoard shrinks each to a card's width."""
+        for at, image in enumerate(panels(figure), 1):
+            self.experiment.add_image(f"figures/{name}" + (f"_{at}" if at > 1 else ""), image, step, dataformats="HWC")
+
+    def save(self) -> None:
+        self.experiment.flush()
+
+    def finalize(self, status: str) -> None:
+        """Lightning calls this before the closing figures are written. Reopening would purge the run's events."""
+        self.save()
+
+    def close(self) -> None:
+        self.experiment.close()
+
+
+def hyperparameters(config: Mapping[str, Any], chosen: Sequence[str]) -> dict[str, Any]:
+    """The config as one flat dict, led by the keys that the user set."""
+    flat = dict(_flattened(config))
+    leading = [next((key for key in (name, f"{name}._target_", f"{name}.rule") if key in flat), "") for name in chosen]
+    return {key: flat[key] for key in (*leading, *_USUAL_KEYS) if key in flat} | flat
+
+
+def _flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", value if isinstance(value, bool | int | float | str) else str(value)
