@@ -21,6 +21,8 @@ from scorematch.rules.loss import ScoreMatchingLoss
 
 # The sandwich runs small with fewer rows than this for each parameter. docs/estimation.md has the measurements.
 _ROWS_A_PARAMETER = 10
+# With fewer rows than this where a robust kernel is curved, single rows make local minima of their own.
+_FEWEST_UNSATURATED = 50
 
 
 def estimate(
@@ -71,12 +73,13 @@ def estimate(
     rows = _weighted(sample, weights, counts, conditions)
     with objective_of(parameters, loss, rows) as objective:
         solution = minimise(objective)
+        unsaturated = objective.unsaturated(solution.theta)
         parameters.assign(solution.theta)
         derived = _derived(parameters, columns)
     parameters.assign(solution.theta)
     size = 1 / float(rows.noise_weights.sum())
     result = EstimationResult(parameters, solution, derived, loss, size)
-    result.notes = _cautions(result, parameters, solution)
+    result.notes = _cautions(result, parameters, solution, unsaturated)
     for note in result.notes:
         warnings.warn(note, stacklevel=2)
     return result
@@ -145,13 +148,18 @@ def _derived(parameters: Parameters, columns: list[str]) -> Derived | None:
     return Derived(entries, values.detach().double(), torch.stack([parameters.gather(slope) for slope in slopes]))
 
 
-def _cautions(result: EstimationResult, parameters: Parameters, solution: Solution) -> list[str]:
+def _cautions(result: EstimationResult, parameters: Parameters, solution: Solution, unsaturated: float) -> list[str]:
     count, notes = len(solution.theta), []
     if not solution.converged:
         notes.append(
             "The estimate did not converge, so it has no standard errors. The score may fall without end, as it does "
             "for a flexible network or a component that collapses onto a row. Freeze parameters, start nearer to "
             "the answer, or train with sm.fit, which stops early."
+        )
+    if unsaturated < 0.5 and (result.rows * unsaturated < _FEWEST_UNSATURATED or not solution.converged):
+        notes.append(
+            f"The kernel is curved on only about {result.rows * unsaturated:.0f} of the rows, and the others say "
+            "nothing of how concentrated the density is. The estimate may be far off: use a larger scale."
         )
     if count > MOST_PARAMETERS:
         notes.append(

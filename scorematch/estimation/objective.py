@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives import paths
-from scorematch.derivatives.autograd import ordinary, recording
+from scorematch.derivatives.autograd import AutogradExpansion, ordinary, recording
+from scorematch.derivatives.expansion import ClosedForm, Energy, Expansion
 from scorematch.energies.inputs import evaluating, take
 from scorematch.estimation.parameters import Parameters
 from scorematch.rules.loss import ScoreMatchingLoss
@@ -18,6 +19,8 @@ from scorematch.rules.loss import ScoreMatchingLoss
 _BLOCK_FLOATS = 2**21
 # Whether the module runs in float64, and under vmap, is tried on about this many rows.
 _PROBED_ROWS = 64
+# In median absolute deviations: four standard deviations of a normal column, so that clean rows lose almost none.
+_OUTLYING = 6.0
 
 
 class Block(NamedTuple):
@@ -39,6 +42,19 @@ class Local(NamedTuple):
     """The sampling covariance of the gradient, where its mean is 0."""
 
 
+class _ByAutograd(ClosedForm):
+    """An energy for which recording the fast path would cost more than it saves."""
+
+    def __init__(self, energy: Energy) -> None:
+        self.energy = energy
+
+    def __call__(self, x: Tensor, **conditions: Any) -> Tensor:
+        return self.energy(x, **conditions)
+
+    def expand(self, x: Tensor, **conditions: Any) -> Expansion:
+        return AutogradExpansion(self.energy, x, conditions)
+
+
 class Objective:
     """Σ_i weights_i S(x_i; θ). The gradient's covariance is Σ_i noise_weights_i g_i g_iᵀ for row gradients g_i."""
 
@@ -49,7 +65,7 @@ class Objective:
         self._leaves = list(parameters.trainable.values())
         self._few = self._block(slice(None, None, max(1, len(rows.x) // _PROBED_ROWS)))
 
-    def _block(self, index: slice) -> Block:
+    def _block(self, index: slice | Tensor) -> Block:
         x, conditions, weights, noise_weights = self.rows
         return Block(x[index], take(conditions, index, len(x)), weights[index], noise_weights[index])
 
@@ -58,7 +74,7 @@ class Objective:
         return (self._block(slice(start, start + size)) for start in range(0, len(self.rows.x), size))
 
     def _scores(self, block: Block) -> Tensor:
-        return self.loss(self.energy, block.x, **block.conditions).double()
+        return self.loss(_ByAutograd(self.energy), block.x, **block.conditions).double()
 
     def _gradient(self, total: Tensor, graph: bool = False) -> Tensor:
         if not total.requires_grad:
@@ -84,8 +100,25 @@ class Objective:
             value, gradient = value + total.item(), gradient + self._gradient(total)
         return value, gradient
 
-    def hessian(self, theta: Tensor) -> Tensor:
-        return self._hessian_by_coordinate(theta) if self._copies_pay else self.local(theta).hessian
+    def at_zero(self) -> tuple[Tensor, Tensor]:
+        """The gradient and the Hessian at θ = 0."""
+        zero = torch.zeros_like(self.parameters.start)
+        if self._copies_pay:
+            return self.slope(zero)[1], self._hessian_by_coordinate(zero)
+        local = self.local(zero)
+        return local.gradient, local.hessian
+
+    def without_outliers(self) -> "Objective | None":
+        """The objective of the rows that are near the median in every coordinate, if that leaves some out."""
+        x = self.rows.x.flatten(1)
+        offsets = (x - x.median(0).values).abs()
+        spreads = offsets.median(0).values
+        near = ((offsets <= _OUTLYING * spreads) | (spreads == 0)).all(1)
+        if near.all() or not near.any():
+            return None
+        part = Objective(self.parameters, self.loss, self._block(near))
+        part.linear, part.quadratic_kernel = self.linear, self.quadratic_kernel
+        return part
 
     def local(self, theta: Tensor, hessian: Tensor | None = None) -> Local:
         """Everything at θ. A ``hessian`` that is known already is not computed again."""
@@ -97,7 +130,7 @@ class Objective:
         for block in self._blocks(self.count if self._copies_pay else 128):
             if self._copies_pay:
                 energy, leaves = self._with_own_parameters(block)
-                scores = self.loss(energy, block.x).double()
+                scores = self.loss(_ByAutograd(energy), block.x).double()
                 each = self._each_row(scores, leaves)
             else:
                 scores, each = self._by_parameter(block, second)
@@ -170,7 +203,7 @@ class Objective:
             def tilted(x: Tensor, tilt: Tensor = tilt, energy: Callable[[Tensor], Tensor] = energy) -> Tensor:
                 return (0 if self.quadratic_kernel else energy(x)) - (tilt * x).flatten(1).sum(1)
 
-            pull = torch.autograd.grad(self.loss(tilted, block.x).sum(), tilt, create_graph=True)[0].flatten(1)
+            pull = torch.autograd.grad(self.loss(_ByAutograd(tilted), block.x).sum(), tilt, create_graph=True)[0].flatten(1)
             bends = [torch.autograd.grad(column.sum(), tilt, retain_graph=True)[0].flatten(1) for column in pull.T]
             right = torch.stack(bends, 1).double() @ jacobian
             if not self.quadratic_kernel:
@@ -191,7 +224,7 @@ class Objective:
             energy, copies = self._with_own_parameters(self._few)
             expected = self._gradient(self._energy_gradient(self._few).square().sum())
             try:
-                found = self._each_row(paths.expand(energy, self._few.x).gradient.square().sum(1), copies).sum(0)
+                found = self._each_row(paths.score(energy, self._few.x).flatten(1).square().sum(1), copies).sum(0)
             except (RuntimeError, ValueError, TypeError):
                 # vmap refuses code that branches on its rows, among other things.
                 return False
@@ -211,7 +244,7 @@ class Objective:
             self.parameters.assign(before)
 
     def _energy_gradient(self, block: Block) -> Tensor:
-        return paths.expand(self.energy, block.x, **block.conditions).gradient
+        return -paths.score(self.energy, block.x, **block.conditions).flatten(1)
 
     @torch.no_grad()
     def bends(self, a: Tensor, b: Tensor) -> bool:
@@ -250,12 +283,29 @@ class Objective:
         # A robust kernel may be quadratic up to a large score.
         return not any(_bends(lambda y: self.loss.kernel.gradient(x, y), a, far * b, self.eps) for far in (1, 1e12))
 
+    @torch.no_grad()
+    def unsaturated(self, theta: Tensor) -> float:
+        """The share of the rows on which the kernel is still curved: 1 for a quadratic one.
+
+        Where a robust kernel has become linear, a row says nothing about how large the score is.
+        """
+        if self.quadratic_kernel:
+            return 1.0
+        self.parameters.assign(theta)
+        total, domain = 0.0, self.loss.domain
+        for block in self._blocks():
+            x, score = block.x.flatten(1), -self._energy_gradient(block)
+            score = score if domain is None else domain.metric(x).root(score)
+            once, twice = (self.loss.kernel.gradient(x, k * score).norm(dim=1) for k in (1, 2))
+            total += float((twice / once - 1).nan_to_num(1).clamp(0, 1).double() @ block.weights)
+        return total
+
     def only_shifts(self, theta: Tensor, entry: int) -> bool:
         """Whether an entry of θ moves every row's energy alike, as that of |x|² does on a sphere."""
+        if isinstance(self.energy, paths.ScoreField):
+            return False
         self.parameters.assign(theta)
         values = self.energy(self.rows.x.clone(), **self.rows.conditions)
-        if values.numel() != len(self.rows.x):
-            return False
         weights = torch.ones_like(values, requires_grad=True)
         total = self._gradient((values * weights).sum(), graph=True)[entry]
         if not total.requires_grad:

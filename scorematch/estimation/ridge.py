@@ -46,8 +46,7 @@ def ridge_solve(energy: Module, x: Tensor, /, ridge: float = 1e-3, **conditions:
                 f"ridge_solve needs an energy that is linear in its trainable parameters, but this one {cause}. "
                 "Freeze all but the linear ones with requires_grad_(False), or use estimate."
             )
-        zero = torch.zeros_like(parameters.start)
-        gradient, hessian = objective.slope(zero)[1], objective.hessian(zero)
+        gradient, hessian = objective.at_zero()
         hessian.diagonal().add_(2 * ridge)
         theta, curvature = minimise_quadratic(objective, gradient, hessian)
     if not curvature.bounded(gradient):

@@ -78,11 +78,11 @@ def minimise(objective: Objective) -> Solution:
         return Solution(theta, objective.value(theta), "L-BFGS", converged)
     if not objective.linear:
         return _newton(objective, _lbfgs(objective, theta, _LBFGS_STEPS)[0], "L-BFGS and Newton")
-    zero = torch.zeros_like(theta)
-    gradient, hessian = objective.slope(zero)[1], objective.hessian(zero)
+    gradient, hessian = objective.at_zero()
     solved, curvature = minimise_quadratic(objective, gradient, hessian)
     # What has no effect at all, such as a last bias, keeps its value.
-    solved = torch.where((hessian == 0).all(1) | (curvature.scale == 0), theta, solved)
+    idle = (hessian == 0).all(1) | (curvature.scale == 0)
+    solved = torch.where(idle, theta, solved)
     if objective.quadratic_kernel:
         if not curvature.bounded(gradient):
             raise ValueError(
@@ -93,8 +93,12 @@ def minimise(objective: Objective) -> Solution:
         local = objective.local(solved, hessian)
         if _settled(objective, local, curvature.step(local.gradient), 0.75):
             return Solution(solved, local.value, "closed form", True, curvature, local.noise)
-    # A robust rule has local minima. At s = 0 it is Hyvärinen's, whose solution is a consistent start.
-    return _newton(objective, min(solved, theta, key=objective.value), "Newton")
+    # At s = 0 a robust rule is Hyvärinen's, whose solution is a consistent start. But outliers drag that solution
+    # to a local minimum which covers them too, so the solution without them competes with it.
+    starts = [solved, theta]
+    if (clean := objective.without_outliers()) is not None:
+        starts.append(torch.where(idle, theta, minimise_quadratic(clean, *clean.at_zero())[0]))
+    return _newton(objective, min(starts, key=objective.value), "Newton")
 
 
 def minimise_quadratic(objective: Objective, gradient: Tensor, hessian: Tensor) -> tuple[Tensor, Curvature]:
@@ -120,7 +124,7 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
             # The value is too coarse to judge so small a step, unless the step leaves the energy's range.
             coarse = local.value + objective.eps**0.5 * local.size
             # Where the Hessian is ill conditioned, rounding keeps the gradient from the stricter mark.
-            if _settled(objective, local, step, 1.3) or close > 3 or objective.value(theta + step) > coarse:
+            if _settled(objective, local, step, 1.2) or close > 3 or objective.value(theta + step) > coarse:
                 return Solution(theta, local.value, method, True, curvature, local.noise)
         else:
             if close:
@@ -128,6 +132,9 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
                 step = curvature.scale * curvature.vectors[:, 0] * (local.size or 1) ** 0.5
             moved = _backtrack(objective, theta, local.value, step)
         if moved is None:
+            break
+        # A robust score falls without end as the density collapses onto a row.
+        if not close and objective.linear and objective.unsaturated(moved) * len(objective.rows.x) < 2:
             break
         ahead = objective.local(moved)
         if not ahead.hessian.isfinite().all():

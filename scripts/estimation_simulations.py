@@ -1,0 +1,151 @@
+"""The simulations of docs/estimation.md: python scripts/estimation_simulations.py STUDY"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from estimation_samplers import by_rejection, gaussian_chain, gaussian_graph, orthant_graph, torus_chain
+from numpy.random import Generator
+from scipy.stats import vonmises_fisher
+
+import scorematch as sm
+from scorematch import families
+
+PRECISION, MEAN = np.array([[1.5, 0.5], [0.5, 1.0]]), np.array([0.5, 0.3])
+GAUSSIAN = [*PRECISION @ MEAN, *PRECISION[np.triu_indices(2)]]
+DIRECTION = np.array([0.6, 0.0, 0.8])
+
+
+class Case(NamedTuple):
+    family: type[families.Family]
+    domain: Any
+    draw: Callable[[Generator, int], np.ndarray]
+    truth: list[float]
+
+
+def truncated(domain: Any, inside: Callable[[np.ndarray], np.ndarray]) -> Case:
+    def draw(random: Generator, n: int) -> np.ndarray:
+        return by_rejection(random, n, lambda k: random.multivariate_normal(MEAN, np.linalg.inv(PRECISION), k), inside)
+
+    return Case(families.Gaussian, domain, draw, GAUSSIAN)
+
+
+def directions(concentration: float) -> Case:
+    def draw(random: Generator, n: int) -> np.ndarray:
+        return vonmises_fisher(DIRECTION, concentration).rvs(n, random)
+
+    return Case(families.VonMisesFisher, sm.Sphere(), draw, list(concentration * DIRECTION))
+
+
+def angles(random: Generator, n: int) -> np.ndarray:
+    first = random.vonmises(0, 1, n)
+    return np.stack([first, first + random.vonmises(0, 1.5, n)], 1)
+
+
+CASES = {
+    "R^d": truncated(None, lambda x: 1),
+    "Positive": truncated(sm.Positive(power=1), lambda x: (x > 0).all(1)),
+    "Box": truncated(sm.Box(-1, 2), lambda x: ((x > -1) & (x < 2)).all(1)),
+    "Region": truncated(sm.Region(lambda x: 2 - x.norm(dim=1)), lambda x: np.hypot(*x.T) < 2),
+    "Sphere": directions(3),
+    "Torus": Case(families.TorusGraph, sm.Torus(), angles, [1, 0, 0, 0, 1.5, 0, 0, 0]),
+    "Simplex": Case(families.Dirichlet, sm.Simplex(), lambda random, n: random.dirichlet([0.7, 2, 4], n), [0.7, 2, 4]),
+}
+
+
+def fitted(case: Case, x: np.ndarray, kernel: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The errors of the estimates, and their standard errors."""
+    fit = sm.estimate(case.family(x.shape[1]), x, case.domain, kernel)
+    values, errors = (torch.cat([v.flatten() for v in part.values()]) for part in (fit.parameters, fit.standard_errors))
+    return values.numpy() - case.truth, errors.numpy()
+
+
+def coverage(repeats: int = 1000, rows: int = 1000) -> None:
+    print("| Domain | Family | Hyvärinen | log-cosh, scale 3 |\n| --- | --- | --- | --- |")
+    for name, case in CASES.items():
+        cells = []
+        for kernel in (sm.Hyvarinen(), sm.LogCosh(3)):
+            random = np.random.default_rng(0)
+            fits = np.array([fitted(case, case.draw(random, rows), kernel) for _ in range(repeats)])
+            # A fit that failed has no standard error, and counts as a miss.
+            shares = 100 * (np.abs(fits[:, 0]) <= 1.959964 * fits[:, 1]).mean(0)
+            cells.append(f"{shares.mean():.1f} ({shares.min():.1f} to {shares.max():.1f})")
+        print(f"| {name} | {case.family.__name__} | {' | '.join(cells)} |", flush=True)
+
+
+def outliers(repeats: int = 50, rows: int = 1000) -> None:
+    def uniform(random: Generator, n: int) -> np.ndarray:
+        x = random.standard_normal((n, 3))
+        return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+    sphere, orthant = directions(20), CASES["Positive"]
+    settings = {
+        "Sphere, none": (sphere, None),
+        "Sphere, uniform": (sphere, uniform),
+        "Sphere, a cluster at 90°": (sphere, lambda random, n: vonmises_fisher([0, 1, 0], 50).rvs(n, random)),
+        "Orthant, none": (orthant, None),
+        "Orthant, uniform up to 10": (orthant, lambda random, n: random.uniform(0, 10, (n, 2))),
+        "Orthant, a cluster at (6, 6)": (orthant, lambda random, n: random.normal(6, 0.3, (n, 2))),
+    }
+    print("| Outliers | Hyvärinen | log-cosh, scale 10 | scale 3 | scale 1 |\n| --- | --- | --- | --- | --- |")
+    for name, (case, stray) in settings.items():
+        random, errors = np.random.default_rng(0), []
+        for _ in range(repeats):
+            x = case.draw(random, rows)
+            if stray is not None:
+                x[: rows // 20] = stray(random, rows // 20)
+            kernels = (sm.Hyvarinen(), sm.LogCosh(10), sm.LogCosh(3), sm.LogCosh(1))
+            errors.append([np.linalg.norm(fitted(case, x, kernel)[0]) for kernel in kernels])
+        cells = (f"{error:.0%}" for error in np.median(errors, 0) / np.linalg.norm(case.truth))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def few_rows(repeats: int = 100, dim: int = 8) -> None:
+    print("| Rows a parameter | Absent edges flagged at 5% |\n| --- | --- |")
+    random, pairs = np.random.default_rng(0), [(i, j) for i in range(dim) for j in range(i + 2, dim)]
+    for ratio in (1, 3, 10):
+        flagged = []
+        for _ in range(repeats):
+            fit = sm.estimate(families.TorusGraph(dim), torus_chain(random, ratio * 2 * dim**2, dim, 2)[0])
+            flagged += [fit.wald(f"coupling[x{i},x{j}]").p_value < 0.05 for i, j in pairs]
+        print(f"| {ratio} | {np.mean(flagged):.1%} |", flush=True)
+
+
+def graphs(repeats: int = 10) -> None:
+    settings: dict[str, tuple[Callable, Any]] = {
+        "Gaussian chain, partial correlation 0.3, 500 × 30": (lambda r: gaussian_chain(r, 500, 30, 0.3), None),
+        "Gaussian chain, 0.49, 1,000 × 50": (lambda r: gaussian_chain(r, 1000, 50, 0.49), None),
+        "Gaussian chain, 0.45, 100 × 150": (lambda r: gaussian_chain(r, 100, 150, 0.45), None),
+        "Gaussian, random graph, 300 × 60": (lambda r: gaussian_graph(r, 300, 60), None),
+        "Orthant, random graph, 1,000 × 60": (lambda r: orthant_graph(r, 1000, 60), sm.Positive()),
+        "Orthant, weak edges, 1,000 × 60": (lambda r: orthant_graph(r, 1000, 60, negative=0), sm.Positive()),
+        "Torus chain, coupling 2, 500 × 24": (lambda r: torus_chain(r, 500, 24, 2), sm.Torus()),
+        "Torus chain, 0.4, 300 × 24": (lambda r: torus_chain(r, 300, 24, 0.4), sm.Torus()),
+    }
+    print("| Truth | F1 | False edges | Best F1 on the path |\n| --- | --- | --- | --- |")
+    for name, (draw, domain) in settings.items():
+        random, results = np.random.default_rng(100), []
+        for _ in range(repeats):
+            x, true = draw(random)
+            graph = sm.estimate_graph(x, domain)
+            scores = [2 * len(true & set(g.edges)) / (len(true) + len(g.edges)) for g in (graph, *graph.path)]
+            results.append([scores[0], len(set(graph.edges) - true) / max(len(graph.edges), 1), max(scores[1:])])
+        print("| {} | {:.2f} | {:.0%} | {:.2f} |".format(name, *np.mean(results, 0)), flush=True)
+
+
+def main() -> None:
+    studies: dict[str, Callable] = {"coverage": coverage, "outliers": outliers, "few-rows": few_rows, "graphs": graphs}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--repeats", type=int)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", ".*(too few|did not converge|is curved on only)")
+    studies[arguments.study](*filter(None, [arguments.repeats]))
+
+
+if __name__ == "__main__":
+    main()
