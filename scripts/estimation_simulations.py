@@ -76,7 +76,7 @@ def coverage(repeats: int = 1000, rows: int = 1000) -> None:
         print(f"| {name} | {case.family.__name__} | {' | '.join(cells)} |", flush=True)
 
 
-def outliers(repeats: int = 50, rows: int = 1000) -> None:
+def outliers(repeats: int = 30, rows: int = 1000) -> None:
     def uniform(random: Generator, n: int) -> np.ndarray:
         x = random.standard_normal((n, 3))
         return x / np.linalg.norm(x, axis=1, keepdims=True)

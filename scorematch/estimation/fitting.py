@@ -161,7 +161,7 @@ def _cautions(result: EstimationResult, parameters: Parameters, solution: Soluti
             f"The kernel is curved on only about {result.rows * unsaturated:.0f} of the rows, and the others say "
             "nothing of how concentrated the density is. The estimate may be far off: use a larger scale."
         )
-    if count > MOST_PARAMETERS:
+    if solution.converged and solution.curvature is None:
         notes.append(
             f"Standard errors are computed for at most {MOST_PARAMETERS} parameters, and this energy has {count}. "
             "Freeze some, or use estimate_graph for a large pairwise model."

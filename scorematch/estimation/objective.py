@@ -74,7 +74,7 @@ class Objective:
         return (self._block(slice(start, start + size)) for start in range(0, len(self.rows.x), size))
 
     def _scores(self, block: Block) -> Tensor:
-        return self.loss(_ByAutograd(self.energy), block.x, **block.conditions).double()
+        return self.loss(self.energy, block.x, **block.conditions).double()
 
     def _gradient(self, total: Tensor, graph: bool = False) -> Tensor:
         if not total.requires_grad:
@@ -203,7 +203,9 @@ class Objective:
             def tilted(x: Tensor, tilt: Tensor = tilt, energy: Callable[[Tensor], Tensor] = energy) -> Tensor:
                 return (0 if self.quadratic_kernel else energy(x)) - (tilt * x).flatten(1).sum(1)
 
-            pull = torch.autograd.grad(self.loss(_ByAutograd(tilted), block.x).sum(), tilt, create_graph=True)[0].flatten(1)
+            pull = torch.autograd.grad(self.loss(_ByAutograd(tilted), block.x).sum(), tilt, create_graph=True)[
+                0
+            ].flatten(1)
             bends = [torch.autograd.grad(column.sum(), tilt, retain_graph=True)[0].flatten(1) for column in pull.T]
             right = torch.stack(bends, 1).double() @ jacobian
             if not self.quadratic_kernel:
@@ -311,7 +313,9 @@ class Objective:
         if not total.requires_grad:
             return False
         (shifts,) = torch.autograd.grad(total, weights, materialize_grads=True)
-        return bool(shifts.max() - shifts.min() < self.eps**0.5 * shifts.abs().max())
+        # A parameter that cancels, as in a · x / a, leaves only the energy's own rounding.
+        rounding = 10 * self.eps * values.abs().max() / theta[entry].abs().clamp_min(1)
+        return bool(shifts.max() - shifts.min() < self.eps**0.5 * shifts.abs().max() + rounding)
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from scorematch.estimation.text import table
 from scorematch.rules.loss import ScoreMatchingLoss
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 
@@ -192,6 +193,34 @@ class EstimationResult:
         header = ["", "coef", "std err", "z", "P>|z|", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.4g}]"]
         notes = ["Rows in brackets are derived from the parameters."] if self.derived else []
         return table("Score matching estimates", facts, header, rows, notes + self.notes, most)
+
+    def figure(self, level: float = 0.95, most: int = 60) -> "Figure":
+        """The estimates with their intervals, as a matplotlib figure. Of more than ``most``, those farthest from 0."""
+        from matplotlib.figure import Figure
+
+        every = self.to_frame(level).query("status in ('estimated', 'derived')")
+        shown = every.loc[every.z.abs().fillna(0).nlargest(most).index.sort_values()]
+        # Parameters differ in their units, so each has an axis of its own.
+        groups = (
+            [rows for _, rows in shown.groupby(shown.parameter.str.partition("[").iloc[:, 0], sort=False)]
+            if len(shown)
+            else []
+        )
+        heights = [len(rows) + 0.5 for rows in groups] or [1]
+        figure = Figure(figsize=(7, 0.6 + 0.22 * sum(heights) + 0.35 * len(heights)), layout="constrained")
+        for axes, rows in zip(
+            figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0], groups, strict=False
+        ):
+            places = range(len(rows))
+            axes.axvline(0, color="0.7", linewidth=0.8)
+            axes.hlines(places, rows.lower, rows.upper, color="#2166ac")
+            axes.plot(rows.estimate, places, "o", color="#2166ac", markersize=4)
+            axes.set_yticks(places, rows.parameter, parse_math=False)
+            axes.set_ylim(len(rows) - 0.3, -0.7)
+        part = f" (the {len(shown)} of {len(every)} with the largest |z|)" if len(shown) < len(every) else ""
+        state = f"with {100 * level:g}% intervals" if self.converged else "that did not converge"
+        figure.suptitle(f"{self._model}: estimates {state}{part}", size=11)
+        return figure
 
     def __repr__(self) -> str:
         return self.summary()

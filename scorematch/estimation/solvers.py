@@ -25,8 +25,9 @@ class Curvature:
                 "The energy's derivatives are not finite on x. Check that it is defined at every row and at its "
                 "starting parameters, give the domain, or standardise the rows."
             )
-        # The share of the largest eigenvalue that rounding can reach: 2e-12 in float64.
-        tolerance = objective.eps**0.75
+        # The share of the largest eigenvalue that rounding can reach: 2e-12 in float64. Along a curved valley of
+        # minima, what is left of the gradient adds to it.
+        tolerance = objective.eps ** (0.75 if objective.linear else 0.6)
         diagonal, largest = hessian.diagonal().abs(), hessian.abs().amax(1)
         self.scale = torch.where(diagonal > 0, diagonal, torch.where(largest > 0, largest, 1)).rsqrt()
         # Scaling would pass off mere rounding as information.
@@ -114,6 +115,8 @@ def _settled(objective: Objective, local: Local, step: Tensor, power: float) -> 
 
 def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
     local, close = objective.local(theta), 0
+    if not local.hessian.isfinite().all():
+        return Solution(theta, local.value, method, False)
     # Each step of a large model takes seconds, and L-BFGS has done most of the work.
     for _ in range(_NEWTON_STEPS if objective.linear or objective.count <= 100 else _NEWTON_STEPS // 5):
         curvature = Curvature(objective, theta, local.hessian)
@@ -124,7 +127,11 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
             # The value is too coarse to judge so small a step, unless the step leaves the energy's range.
             coarse = local.value + objective.eps**0.5 * local.size
             # Where the Hessian is ill conditioned, rounding keeps the gradient from the stricter mark.
-            if _settled(objective, local, step, 1.2) or close > 3 or objective.value(theta + step) > coarse:
+            if (
+                _settled(objective, local, step, 1.2 if objective.linear else 1.6)
+                or close > 3
+                or objective.value(theta + step) > coarse
+            ):
                 return Solution(theta, local.value, method, True, curvature, local.noise)
         else:
             if close:

@@ -27,7 +27,7 @@ def table(
         for name, *cells in shown
     ]
     if len(rows) > len(shown) - 1:
-        lines.append(f"... and {len(rows) - len(shown) + 1} more, which to_frame() holds")
+        lines.append(f"... and {len(rows) - len(shown) + 1} more, which to_frame() and the CSV file hold")
     pairs = [f"{key + ':':<12}{value}" for key, value in facts.items()]
     top = [f"{left:<{width - 28}}  {right}" for left, right in zip(pairs[::2], pairs[1::2], strict=True)]
     bottom = [textwrap.fill(note, width) for note in notes]

@@ -21,6 +21,8 @@ from scorematch.rules.domains import Domain, Positive, Torus, require_domain
 
 _POWERS = {"gaussian": (1.0, 1.0), "exponential": (0.5, 0.5), "gamma": (0.5, 0.0)}
 _FEWEST_ROWS = 10
+# A combination of standardised columns with less variance than this is constant but for rounding.
+_COLLINEAR = 1e-9
 # In standard deviations. From 1 to 3 found edges equally well in simulations, and better than any sharp cap.
 _LEVEL = 2.0
 
@@ -85,8 +87,13 @@ def estimate_graph(
         raise ValueError(f"multiplier must be at least 1, not {multiplier}.")
     sample = as_sample(x)
     rows, names = sample.values.detach().double(), sample.columns
-    _check_rows(rows, names)
+    if domain is not None and domain.normal(rows) is not None:
+        raise ValueError(
+            f"On {type(domain).__name__}, the other columns determine each one, so there is no graph to find. "
+            "Use estimate, with a family such as Bingham or PPI."
+        )
     check_inside(domain, sample)
+    _check_rows(rows, names)
     scales = torch.ones_like(rows[0])
     if adapt and isinstance(model, Powers) and (domain is None or type(domain) is Positive):
         scales = rows.std(0)
@@ -151,10 +158,14 @@ def _check_rows(rows: Tensor, names: list[str]) -> None:
         )
     if (constant := (rows == rows[0]).all(0)).any():
         raise ValueError(f"The column {names[int(constant.nonzero()[0])]} is constant. Leave it out.")
-    if len(twins := (rows.T.corrcoef().triu(1).abs() > 1 - 1e-10).nonzero()):
-        raise ValueError(
-            f"The columns {names[twins[0, 0]]} and {names[twins[0, 1]]} determine each other. Leave one out."
-        )
+    correlations = rows.T.corrcoef()
+    related = (correlations.triu(1).abs() > 1 - _COLLINEAR).nonzero()[:1].flatten()
+    if not len(related) and len(rows) > rows.shape[1]:
+        values, vectors = torch.linalg.eigh(correlations)
+        related = (vectors[:, 0].abs() > 1e-3).nonzero()[:, 0] if values[0] < _COLLINEAR else related
+    if len(related):
+        listed = ", ".join(names[j] for j in related[:8]) + (", ..." if len(related) > 8 else "")
+        raise ValueError(f"The columns {listed} determine each other. Leave one of them out.")
 
 
 def _quadratic(
@@ -163,11 +174,6 @@ def _quadratic(
     if domain is None:
         return Quadratic(model, x, torch.ones_like(x), torch.zeros_like(x), multiplier, names)
     x = domain.prepare(x)
-    if domain.normal(x) is not None:
-        raise ValueError(
-            f"On {type(domain).__name__}, the other columns determine each one, so there is no graph to find. "
-            "Use estimate, with a family such as Bingham or PPI."
-        )
     return Quadratic(model, x, domain.metric(x).weights, domain.metric_divergence(x), multiplier, names)
 
 

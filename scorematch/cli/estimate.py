@@ -1,0 +1,159 @@
+"""scorematch-estimate."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from omegaconf import DictConfig
+from torch import nn
+
+from scorematch import families
+from scorematch.cli.command import check_output, launch
+from scorematch.data.tables.atomic import atomic_write
+from scorematch.data.tables.table import Table, read_table
+from scorematch.data.tables.writing import write_csv
+from scorematch.derivatives import paths
+from scorematch.derivatives.checks import check_choice
+from scorematch.estimation.fitting import estimate
+from scorematch.estimation.graphs.fitting import estimate_graph
+from scorematch.estimation.result import EstimationResult
+from scorematch.model.building import build, resolve
+from scorematch.rules.domains import Domain
+from scorematch.training.composition import resolved
+from scorematch.training.objective import build_kernel
+from scorematch.training.settings import LossSettings, Names, ReaderSettings, Section, validated
+
+_FAMILIES = {
+    "gaussian": families.Gaussian,
+    "truncated_gaussian": families.TruncatedGaussian,
+    "von_mises_fisher": families.VonMisesFisher,
+    "bingham": families.Bingham,
+    "fisher_bingham": families.FisherBingham,
+    "torus_graph": families.TorusGraph,
+    "dirichlet": families.Dirichlet,
+    "ppi": families.PPI,
+}
+# Times the median size of the score. Below about 1, log-cosh says little of how concentrated the density is.
+_AUTOMATIC_SCALE = 2.0
+
+
+class _Data(ReaderSettings):
+    columns: Names
+    convert: Literal["degrees", "latitude_longitude", "unit_length", "proportions", "log"] | None
+    weights: str | None
+    counts: str | None
+
+
+class _Graph(Section):
+    family: str | None
+    penalty: float | None
+    fdr: float
+    multiplier: float
+
+
+class _Settings(Section):
+    family: str
+    data: _Data
+    domain: dict[str, Any] | None
+    loss: LossSettings
+    graph: _Graph
+    fixed: dict[str, Any] | list[tuple[str, Any]] | None
+    level: float
+    output: str | None
+
+
+def _estimate(config: DictConfig) -> None:
+    settings = validated(_Settings, {key: value for key, value in resolved(config).items() if key != "model"})
+    data, source = settings.data, Path(str(settings.data.path)).expanduser()
+    if "." not in settings.family:
+        check_choice("family", settings.family, (*_FAMILIES, "graph"))
+    output = Path(settings.output).expanduser() if settings.output else None
+    if output:
+        check_output(output, source)
+    carry = [name for name in (data.weights, data.counts) if name]
+    table = read_table(source, data.columns, exclude=data.exclude, carry=carry, **data.options)
+    for note in table.notes:
+        print(note)
+    table, domain = _converted(table, data.convert), build(settings.domain, "domain")
+    if settings.family == "graph":
+        if carry or settings.fixed or settings.loss.rule != "hyvarinen":
+            raise ValueError("family=graph takes no weights, counts or fixed values, and only loss=hyvarinen.")
+        result = estimate_graph(table, domain, **settings.graph.model_dump())
+        text, frame, draw = result.summary(), result.to_frame(), result.figure
+    else:
+        fit = _fit(settings, table, domain, dict(zip(carry, table.carried.values(), strict=True)))
+        text, frame, draw = (
+            fit.summary(settings.level),
+            fit.to_frame(settings.level),
+            lambda: fit.figure(settings.level),
+        )
+    print(text)
+    if output is None:
+        print("Add output=name.csv to write the whole table and its picture.")
+        return
+    numbers = frame.select_dtypes("number")
+    words = {name: list(frame[name]) for name in frame if name not in numbers}
+    write_csv(output, list(numbers), numbers.to_numpy(), words, text_first=True)
+    with atomic_write(output.with_suffix(".png")) as file:
+        draw().savefig(file, format="png", dpi=130)
+    print(f"Wrote {output} and {output.with_suffix('.png')}.")
+
+
+def _fit(settings: _Settings, table: Table, domain: Domain | None, carried: dict[Any, Any]) -> EstimationResult:
+    if settings.loss.rule == "denoising" or settings.loss.log_weight:
+        raise ValueError("Estimates need one of Theorem 1's rules: use loss=hyvarinen, logcosh, radial or kernel.")
+    family = _FAMILIES.get(settings.family) or resolve(settings.family, "family")
+    weights, counts = carried.get(settings.data.weights), carried.get(settings.data.counts)
+
+    def fit(energy: nn.Module, kernel: Any) -> EstimationResult:
+        # The estimate's own warnings are printed under its table.
+        with warnings.catch_warnings(record=True) as caught:
+            result = estimate(energy, table, domain, kernel, weights, counts=counts, fixed=dict(settings.fixed or {}))
+        for warning in caught:
+            if str(warning.message) not in result.notes:
+                warnings.warn(warning.message, stacklevel=1)
+        return result
+
+    def automatic_scale() -> float:
+        pilot = family(len(table.columns)).double()
+        used, x = fit(pilot, None).domain, torch.tensor(np.array(table.values[:]), dtype=torch.float64)
+        x = x if used is None else used.prepare(x)
+        score = paths.score(pilot, x).detach()
+        return _AUTOMATIC_SCALE * float((score if used is None else used.metric(x).root(score)).norm(dim=1).median())
+
+    return fit(family(len(table.columns)), build_kernel(settings.loss, automatic_scale)[0])
+
+
+def _converted(table: Table, conversion: str | None) -> Table:
+    if conversion is None:
+        return table
+    x, columns = np.asarray(table.values[:], dtype=np.float64), table.columns
+    with np.errstate(all="ignore"):
+        if conversion == "latitude_longitude":
+            if len(columns) != 2 or np.abs(x[:, 0]).max() > 90:
+                raise ValueError(
+                    "data.convert=latitude_longitude needs two columns of degrees, the first between -90 and 90. "
+                    "Name them in that order, as data.columns=[lat,long]."
+                )
+            up, around = np.radians(x).T
+            x, columns = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], 1), [*"xyz"]
+        elif conversion in ("unit_length", "proportions"):
+            x = x / np.linalg.norm(x, 2 if conversion == "unit_length" else 1, axis=1, keepdims=True)
+        else:
+            x = np.radians(x) if conversion == "degrees" else np.log(x)
+    if len(failed := np.flatnonzero(~np.isfinite(x).all(1))):
+        row = failed[0] if table.rows is None else table.rows[failed[0]]
+        fault = "a value that is not positive" if conversion == "log" else "only zeros"
+        raise ValueError(f"data.convert={conversion} fails on row {row} (counting from 0), which has {fault}.")
+    return replace(table, values=x, columns=columns, shape=(len(columns),))
+
+
+def main() -> None:
+    launch("estimate", _estimate)
+
+
+if __name__ == "__main__":
+    main()
