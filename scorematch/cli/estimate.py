@@ -22,8 +22,8 @@ from scorematch.estimation.graphs.fitting import estimate_graph
 from scorematch.estimation.result import EstimationResult
 from scorematch.model.building import build, resolve
 from scorematch.rules.domains import Domain
-from scorematch.training.composition import resolved
-from scorematch.training.objective import build_kernel
+from scorematch.training.objective import build_rule
+from scorematch.training.overrides import resolved
 from scorematch.training.settings import LossSettings, Names, ReaderSettings, Section, validated
 
 _FAMILIES = {
@@ -124,7 +124,7 @@ def _fit(settings: _Settings, table: Table, domain: Domain | None, carried: dict
         score = paths.score(pilot, x).detach()
         return _AUTOMATIC_SCALE * float((score if used is None else used.metric(x).root(score)).norm(dim=1).median())
 
-    return fit(family(len(table.columns)), build_kernel(settings.loss, automatic_scale)[0])
+    return fit(family(len(table.columns)), build_rule(settings.loss, scale=automatic_scale).kernel)
 
 
 def _converted(table: Table, conversion: str | None) -> Table:

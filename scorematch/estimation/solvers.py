@@ -11,8 +11,9 @@ from scorematch.estimation.objective import Local, Objective
 MOST_PARAMETERS = 6000
 """The most for which a Hessian is formed: it then takes 290 MB, and about a minute to decompose."""
 
-# Convergence is quadratic, so few of these are used unless the score falls without end.
-_NEWTON_STEPS = 50
+# Near a minimum a handful suffice. The rest are for the long, bent valleys of badly scaled rows.
+_NEWTON_STEPS = 200
+_POLISHING_STEPS = 5
 _LBFGS_STEPS = 500
 
 
@@ -39,10 +40,10 @@ class Curvature:
         self.flat = self.values.abs() <= self.floor
         self.convex = bool(self.values[0] >= -self.floor)
 
-    def step(self, gradient: Tensor) -> Tensor:
+    def step(self, gradient: Tensor, damping: float = 0.0) -> Tensor:
         """Newton's step, which goes downhill where the curvature is negative too."""
         along = self.vectors.T @ (self.scale * gradient)
-        return -self.scale * (self.vectors @ (along / self.values.abs().clamp_min(self.floor)))
+        return -self.scale * (self.vectors @ (along / (self.values.abs() + damping).clamp_min(self.floor)))
 
     def inverse(self) -> Tensor:
         """A generalised inverse."""
@@ -117,26 +118,18 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
     local, close = objective.local(theta), 0
     if not local.hessian.isfinite().all():
         return Solution(theta, local.value, method, False)
-    # Each step of a large model takes seconds, and L-BFGS has done most of the work.
-    for _ in range(_NEWTON_STEPS if objective.linear or objective.count <= 100 else _NEWTON_STEPS // 5):
+    # A step costs a pass for each parameter, so a large model gets fewer.
+    for _ in range(max(_NEWTON_STEPS * 10 // max(objective.count, 10), 30 if objective.linear else 10)):
         curvature = Curvature(objective, theta, local.hessian)
         step = curvature.step(local.gradient)
-        close = close + 1 if _settled(objective, local, step, 0.5) else 0
-        moved: Tensor | None = theta + step
-        if close and curvature.convex:
-            # The value is too coarse to judge so small a step, unless the step leaves the energy's range.
-            coarse = local.value + objective.eps**0.5 * local.size
-            # Where the Hessian is ill conditioned, rounding keeps the gradient from the stricter mark.
-            if (
-                _settled(objective, local, step, 1.2 if objective.linear else 1.6)
-                or close > 3
-                or objective.value(theta + step) > coarse
-            ):
+        moved = None if _settled(objective, local, step, 0.8) else _backtrack(objective, theta, local.value, step)
+        close = close + 1 if moved is None and _settled(objective, local, step, 0.5) else 0
+        # Where the Hessian is ill conditioned, rounding keeps the gradient from the last mark.
+        if close and (close > _POLISHING_STEPS or (moved := _polish(objective, theta, local, curvature)) is None):
+            if curvature.convex:
                 return Solution(theta, local.value, method, True, curvature, local.noise)
-        else:
-            if close:
-                # Leave a saddle along its steepest bend.
-                step = curvature.scale * curvature.vectors[:, 0] * (local.size or 1) ** 0.5
+            # Leave a saddle along its steepest bend.
+            step, close = curvature.scale * curvature.vectors[:, 0] * (local.size or 1) ** 0.5, 0
             moved = _backtrack(objective, theta, local.value, step)
         if moved is None:
             break
@@ -150,8 +143,18 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
     return Solution(theta, local.value, method, False)
 
 
+def _polish(objective: Objective, theta: Tensor, local: Local, curvature: Curvature) -> Tensor | None:
+    """A step too small for the value to judge, or None if none is left to take."""
+    # Damping by the gradient's size keeps convergence quadratic where the minima form a valley.
+    step = curvature.step(local.gradient, float((curvature.scale * local.gradient).norm()) / (local.size or 1) ** 0.5)
+    # Such a valley shows in the Hessian only once the gradient is down to rounding.
+    if _settled(objective, local, step, 1.2 if objective.linear else 1.6):
+        return None
+    return theta + step if objective.value(theta + step) <= local.value + objective.eps**0.5 * local.size else None
+
+
 def _backtrack(objective: Objective, theta: Tensor, value: float, step: Tensor) -> Tensor | None:
-    for halvings in range(60):
+    for halvings in range(40):
         if objective.value(moved := theta + step / 2**halvings) < value:
             return moved
     return None
