@@ -53,7 +53,7 @@ def graph_figure(
 
     for i, j, strength in reversed(shown):
         axes.add_collection(LineCollection([places[[i, j]]], **style(strength)))
-    axes.scatter(*places.T, s=14, color="0.25", zorder=2)
+    axes.scatter(places[:, 0], places[:, 1], s=14, color="0.25", zorder=2)
     if len(names) <= _MOST_NAMES:
         box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "0.55", "linewidth": 0.6}
         size = 10 if len(names) <= 30 else 7

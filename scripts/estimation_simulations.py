@@ -63,16 +63,18 @@ def fitted(case: Case, x: np.ndarray, kernel: Any) -> tuple[np.ndarray, np.ndarr
     return values.numpy() - case.truth, errors.numpy()
 
 
-def coverage(repeats: int = 1000, rows: int = 1000) -> None:
-    print("| Domain | Family | Hyvärinen | log-cosh, scale 3 |\n| --- | --- | --- | --- |")
+def coverage(repeats: int = 1000, rows: int = 1000, kernels: tuple = (sm.Hyvarinen(), sm.LogCosh(3))) -> None:
+    print(f"| Domain | Family | {' | '.join(map(repr, kernels))} |\n|{' --- |' * (2 + len(kernels))}")
     for name, case in CASES.items():
         cells = []
-        for kernel in (sm.Hyvarinen(), sm.LogCosh(3)):
+        for kernel in kernels:
             random = np.random.default_rng(0)
             fits = np.array([fitted(case, case.draw(random, rows), kernel) for _ in range(repeats)])
             # A fit that failed has no standard error, and counts as a miss.
             shares = 100 * (np.abs(fits[:, 0]) <= 1.959964 * fits[:, 1]).mean(0)
-            cells.append(f"{shares.mean():.1f} ({shares.min():.1f} to {shares.max():.1f})")
+            failed = np.isnan(fits[:, 1]).any(1).mean()
+            cell = f"{shares.mean():.1f} ({shares.min():.1f} to {shares.max():.1f})"
+            cells.append(cell + (f", {failed:.1%} failed" if failed else ""))
         print(f"| {name} | {case.family.__name__} | {' | '.join(cells)} |", flush=True)
 
 
@@ -138,6 +140,7 @@ def graphs(repeats: int = 10) -> None:
 
 def main() -> None:
     studies: dict[str, Callable] = {"coverage": coverage, "outliers": outliers, "few-rows": few_rows, "graphs": graphs}
+    studies["coverage-at-scale-1"] = lambda repeats=150: coverage(repeats, kernels=(sm.LogCosh(1),))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--repeats", type=int)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -41,6 +43,18 @@ def test_von_mises_fisher_is_the_known_closed_form():
     assert_close(fit.parameters["linear"], theta)
     direction = theta / theta.norm()
     assert_close(fit.derived["concentration"], (theta.norm(), (direction @ fit.covariance @ direction).sqrt()))
+
+
+def test_the_poles_give_the_estimates_and_errors_of_scorematchingad():
+    """The figures are from FB() in the R package scorematchingad 0.1.6, which divides by n - 1."""
+    up, around = np.radians(np.loadtxt(Path(__file__).parents[1] / "docs/data/polar.csv", delimiter=",", skiprows=1)).T
+    x = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], 1)
+    with pytest.warns(UserWarning, match="too few"):
+        fit = sm.estimate(families.FisherBingham(3), x)
+    assert fit.parameters["linear"].tolist() == pytest.approx([-0.0880449021, 0.4320669584, -0.5897683318])
+    assert fit.parameters["quadratic"][:3].tolist() == pytest.approx([-2.6765785601, 0.6313275543, -0.0146237707])
+    errors = fit.standard_errors["linear"] * (50 / 49) ** 0.5
+    assert errors.tolist() == pytest.approx([1.0346554968, 0.6439807954, 0.9991921605])
 
 
 def draws(name, random):

@@ -1,13 +1,15 @@
 """scorematch-estimate."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
 from omegaconf import DictConfig
+from pandas import DataFrame
 from torch import nn
 
 from scorematch import families
@@ -25,6 +27,9 @@ from scorematch.rules.domains import Domain
 from scorematch.training.objective import build_rule
 from scorematch.training.overrides import resolved
 from scorematch.training.settings import LossSettings, Names, ReaderSettings, Section, validated
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FAMILIES = {
     "gaussian": families.Gaussian,
@@ -74,6 +79,8 @@ def _estimate(config: DictConfig) -> None:
     if output:
         check_output(output, source)
     carry = [name for name in (data.weights, data.counts) if name]
+    if len({name.casefold() for name in carry}) < len(carry):
+        raise ValueError("data.weights and data.counts name the same column. Keep the one that it is.")
     table = read_table(source, data.columns, exclude=data.exclude, carry=carry, **data.options)
     for note in table.notes:
         print(note)
@@ -81,15 +88,14 @@ def _estimate(config: DictConfig) -> None:
     if settings.family == "graph":
         if carry or settings.fixed or settings.loss.rule != "hyvarinen":
             raise ValueError("family=graph takes no weights, counts or fixed values, and only loss=hyvarinen.")
-        result = estimate_graph(table, domain, **settings.graph.model_dump())
-        text, frame, draw = result.summary(), result.to_frame(), result.figure
+        graph = estimate_graph(table, domain, **settings.graph.model_dump())
+        _report(graph.summary(), graph.to_frame(), graph.figure, output)
     else:
-        fit = _fit(settings, table, domain, dict(zip(carry, table.carried.values(), strict=True)))
-        text, frame, draw = (
-            fit.summary(settings.level),
-            fit.to_frame(settings.level),
-            lambda: fit.figure(settings.level),
-        )
+        fit, level = _fit(settings, table, domain), settings.level
+        _report(fit.summary(level), fit.to_frame(level), lambda: fit.figure(level), output)
+
+
+def _report(text: str, frame: DataFrame, draw: Callable[[], "Figure"], output: Path | None) -> None:
     print(text)
     if output is None:
         print("Add output=name.csv to write the whole table and its picture.")
@@ -102,11 +108,12 @@ def _estimate(config: DictConfig) -> None:
     print(f"Wrote {output} and {output.with_suffix('.png')}.")
 
 
-def _fit(settings: _Settings, table: Table, domain: Domain | None, carried: dict[Any, Any]) -> EstimationResult:
+def _fit(settings: _Settings, table: Table, domain: Domain | None) -> EstimationResult:
     if settings.loss.rule == "denoising" or settings.loss.log_weight:
         raise ValueError("Estimates need one of Theorem 1's rules: use loss=hyvarinen, logcosh, radial or kernel.")
     family = _FAMILIES.get(settings.family) or resolve(settings.family, "family")
-    weights, counts = carried.get(settings.data.weights), carried.get(settings.data.counts)
+    carried = iter(table.carried.values())
+    weights, counts = (next(carried) if name else None for name in (settings.data.weights, settings.data.counts))
 
     def fit(energy: nn.Module, kernel: Any) -> EstimationResult:
         # The estimate's own warnings are printed under its table.

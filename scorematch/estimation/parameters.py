@@ -36,7 +36,8 @@ class Entries:
 
     def listing(self, positions: Sequence[int]) -> str:
         """Some entries in words, with one name for a whole tensor of many."""
-        chosen, words, start = set(positions), [], 0
+        chosen, start = set(positions), 0
+        words: list[str] = []
         for name, shape in self.shapes.items():
             own = [self.names[k] for k in range(start, start + shape.numel()) if k in chosen]
             if len(own) > 6:

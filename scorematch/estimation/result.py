@@ -60,7 +60,7 @@ class EstimationResult:
         # With flat directions, this holds only for the contrasts that are identified.
         self._sandwich = self._values.new_full((), torch.nan).expand(count, count)
         self._identified = torch.ones_like(solution.theta, dtype=torch.bool)
-        if solution.curvature is not None:
+        if solution.curvature is not None and solution.noise is not None:
             inverse = solution.curvature.inverse()
             sandwich = inverse @ solution.noise @ inverse
             self._sandwich, self._identified = (sandwich + sandwich.T) / 2, solution.curvature.identifies()

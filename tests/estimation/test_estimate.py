@@ -211,12 +211,12 @@ def test_weights_conditions_and_errors_follow_the_rows_of_a_table_with_gaps():
 
 def test_images_score_fields_and_inference_mode():
     x = normal(dim=4)
-    expected = 1 / x.square().mean().item()
+    values = 1 / x.square().mean().item(), (3 * x.square().mean() / x.pow(6).mean()).item()
     energies = (
         Formula(lambda t, x: t * x.square().sum((1, 2)) / 2, 1.0),
-        sm.ScoreField(Formula(lambda t, x: -t * x, 1.0)),
+        sm.ScoreField(Formula(lambda t, x: -t * x**3, 1.0)),
     )
-    for energy in energies:
+    for energy, expected in zip(energies, values, strict=True):
         with torch.inference_mode():
             sm.estimate(energy, x.view(-1, 2, 2) + 0)
         assert next(energy.parameters()).item() == pytest.approx(expected)

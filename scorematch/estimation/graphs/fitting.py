@@ -106,7 +106,8 @@ def estimate_graph(
         found = model.coefficients(couplings, quadratic.own(couplings), quadratic.spreads, scales)
         return Graph(names, family, domain, len(rows), penalty, model.strength, found)
 
-    path, proposal, enough = [], None, False
+    path: list[Graph] = []
+    proposal, enough = None, False
     for level in _penalties(lasso.largest_penalty, penalties, penalty):
         try:
             couplings = lasso.follow(level)
