@@ -15,7 +15,11 @@ Result = TypeVar("Result")
 
 
 @runtime_checkable
-class ReadsRows(Protocol):
+class Fitted(Protocol):
+    """A model that knows the table that it was fitted to."""
+
+    domain: Any
+
     def read_rows(self, x: Any) -> Tensor:
         """The columns of x that the model was fitted to, in its order."""
 
@@ -85,7 +89,7 @@ def as_batch(x: Any, name: str = "x") -> Tensor:
 
 def as_rows(x: Any, name: str = "x", energy: Any = None) -> Tensor:
     """As ``as_batch``, with a vector as one column. An energy that has ``columns`` gets those, in its order."""
-    if isinstance(energy, ReadsRows):
+    if isinstance(energy, Fitted):
         x = energy.read_rows(x)
     elif hasattr(x, "columns") and hasattr(energy, "columns"):
         labels = {str(label): label for label in x.columns}

@@ -79,6 +79,7 @@ class Family:
     def _random(self, seed: int) -> Randomness:
         return Randomness(torch.Generator().manual_seed(seed), self._rows)
 
+    @torch.no_grad()
     def log_normalizers(self, given: Tensor) -> Estimates:
         """The constants of distinct conditions, each by the cheapest method that is accurate enough for it."""
         for one in given[:: math.ceil(len(given) / FEW)].split(1):
@@ -134,6 +135,7 @@ class Family:
         sampled, sampling_errors = log_mean(weights)
         return values, torch.where((values - sampled).abs() < 4 * sampling_errors, errors, math.inf)
 
+    @torch.no_grad()
     def sample(self, given: Tensor, plan: Plan, generator: torch.Generator | None = None) -> Samples:
         """One draw for each condition, as the end of a chain of its own.
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+# Above this dimension the axes are too noisy to be worth an eigendecomposition.
 _MAX_ROTATED = 128
 
 

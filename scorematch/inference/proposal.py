@@ -87,7 +87,7 @@ class StudentMixture:
         labels = random.category(self.log_weights.exp().expand(n, -1))
         freedoms = self.freedoms[labels, None]
         # A χ² from squared normals, as torch's gamma sampler takes no generator.
-        squares = random.normal(n, _FREEDOM).square() * (torch.arange(_FREEDOM).to(freedoms) < freedoms)
+        squares = random.normal(n, _FREEDOM).square() * (torch.arange(_FREEDOM, device=freedoms.device) < freedoms)
         mixing = (freedoms / squares.sum(1, keepdim=True)).sqrt()
         return self.unwhiten(mixing * random.normal(n, self.means.shape[-1]), labels)
 

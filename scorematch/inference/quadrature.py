@@ -100,7 +100,7 @@ def not_integrable(reason: str) -> ValueError:
 def _whitening(starts: Tensor) -> Tensor:
     """An upper-triangular factor that scales the columns, and shears them only if they lie near a line."""
     scale = robust_scale(starts)
-    factor = torch.eye(len(scale)).to(starts)
+    factor = torch.ones_like(scale).diag()
     if len(scale) == 2 and len(starts) >= 20:
         first, second = ((starts - starts.median(0).values) / scale).T
         plus, minus = robust_scale(torch.stack([first + second, first - second], 1)).square()
@@ -116,7 +116,7 @@ def _product(values: Tensor, d: int) -> Tensor:
 
 def _clenshaw_curtis(order: int) -> tuple[Tensor, Tensor]:
     """Nodes on [-1, 1], and the weights that integrate Chebyshev polynomials up to this order exactly."""
-    degrees = torch.arange(order + 1, dtype=torch.float64)
+    degrees = torch.arange(order + 1, dtype=torch.float64, device="cpu")
     angles = math.pi * degrees / order
     integrals = torch.where(degrees % 2 == 0, 2 / (1 - degrees**2), 0)
     return angles.cos(), torch.linalg.solve((degrees[:, None] * angles).cos(), integrals)

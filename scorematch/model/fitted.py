@@ -157,10 +157,16 @@ class FittedModel(nn.Module):
         return paths.expand(self._of_flat_rows(), rows.flatten(1), **encoded, **conditions)
 
     def score(self, x: Any, given: Any = None) -> Tensor:
-        """∇log p(x), in the shape of the model's rows. It carries gradients only if x requires them."""
+        """∇log p(x), in the shape of the model's rows. It carries gradients only if x requires them.
+
+        On a surface, such as the sphere, it is the part along the surface.
+        """
         rows, encoded = self._inputs(x, given)
         with _gradients_if(rows.requires_grad):
-            return _nan_where_missing(paths.score(self._of_flat_rows(), rows.flatten(1), **encoded).view_as(rows), rows)
+            flat = rows.flatten(1)
+            score = paths.score(self._of_flat_rows(), flat, **encoded)
+            score = score if self.domain is None else self.domain.tangent(flat, score.to(flat))
+            return _nan_where_missing(score.reshape(rows.shape), rows)
 
     def log_prob(self, x: Any, given: Any = None) -> Tensor:
         """log p(x) or log p(x | given), one value a row: in the dtype of a tensor x, and otherwise float64.

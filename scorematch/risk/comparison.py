@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.paths import Energy
-from scorematch.energies.inputs import ReadsRows, as_rows, at_either_precision, evaluating, take
+from scorematch.energies.inputs import Fitted, as_rows, at_either_precision, evaluating, take
 from scorematch.rules.divergence import require_kernel
+from scorematch.rules.domains import Domain
 from scorematch.rules.kernels import Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
 
 Rule = Callable[..., Tensor]
+# Bounds the memory of an exact trace by autograd.
 _BATCH_ROWS = 512
 
 
@@ -84,7 +86,13 @@ class Ranking(Mapping[str, Risk]):
         return "\n".join(line.rstrip() for line in lines)
 
 
-def compare(energies: Mapping[str, Energy], x: Any, kernel: Kernel | Rule | None = None, **conditions: Any) -> Ranking:
+def compare(
+    energies: Mapping[str, Energy],
+    x: Any,
+    kernel: Kernel | Rule | None = None,
+    domain: Domain | None = None,
+    **conditions: Any,
+) -> Ranking:
     """Rank models by their mean score on rows that none of them was fitted to. No constant is needed.
 
     Differences are paired row by row, so their standard errors are often far below those of the scores.
@@ -95,7 +103,8 @@ def compare(energies: Mapping[str, Energy], x: Any, kernel: Kernel | Rule | None
         x: The held-out rows.
         kernel: A kernel, ``Hyvarinen()`` by default, or any loss ``rule(energy, x)``, such as
             ``LogScoreMixture()`` or a ``ScoreMatchingLoss`` with Hutchinson's trace.
-        conditions: Keyword arguments for every energy.
+        domain: Where the rows lie. By default, where the fitted models do.
+        conditions: Keyword arguments for every energy. A fitted model gets ``given`` only if it is conditional.
 
     Example:
         >>> wide, narrow = (lambda x: x.square().sum(1) / 8), (lambda x: x.square().sum(1) / 2)
@@ -106,24 +115,33 @@ def compare(energies: Mapping[str, Energy], x: Any, kernel: Kernel | Rule | None
     """
     if not isinstance(energies, Mapping) or not energies:
         raise TypeError('energies must be a dict of models by name, such as {"mlp": model, "kde": other}.')
-    rule, risks = as_rule(kernel), {}
+    if not isinstance(domain, Domain | None):
+        # An energy may have a condition of this name.
+        domain, conditions = None, {**conditions, "domain": domain}
+    rule, risks = rule_on(as_rule(kernel), domain, energies.values()), {}
+    devices = [x.device] if isinstance(x, Tensor) and x.is_cuda else []
     for name, energy in energies.items():
-        rows = as_rows(x, energy=energy)
-        if len(rows) < 2:
+        with torch.random.fork_rng(devices):
+            risks[name] = Risk(held_out_scores(copy.deepcopy(rule), energy, x, repr(name), conditions))
+        if len(risks[name].scores) < 2:
             raise ValueError("A standard error needs at least 2 rows.")
-        own = _with_own_conditions(energy, x, conditions)
-        with torch.random.fork_rng([] if rows.is_cpu else [rows.device], device_type=rows.device.type):
-            risks[name] = Risk(held_out_scores(copy.deepcopy(rule), energy, rows, repr(name), own))
     return Ranking(risks)
 
 
-def _with_own_conditions(energy: Any, x: Any, conditions: dict[str, Any]) -> dict[str, Any]:
-    """A fitted model gets ``given`` only if it is conditional, so that the gain from conditions can be measured."""
-    if not isinstance(energy, ReadsRows):
-        return conditions
-    others = {name: value for name, value in conditions.items() if name != "given"}
-    given = energy.read_given(x, conditions.get("given"))
-    return others if given is None else {**others, "given": given}
+def rule_on(rule: Rule, domain: Domain | None, energies: Iterable[Any]) -> Rule:
+    """The rule on the given domain, or else on that of the fitted models. The plain one is improper there."""
+    if domain is None and isinstance(rule, ScoreMatchingLoss):
+        domain = rule.domain
+    if domain is None:
+        found = [energy.domain for energy in energies if isinstance(energy, Fitted)]
+        if len({repr(domain) for domain in found}) > 1:
+            raise ValueError(f"The models have different domains, {found}. Say where the rows lie with domain=...")
+        domain = found[0] if found else None
+    if domain is None:
+        return rule
+    if not isinstance(rule, ScoreMatchingLoss):
+        raise TypeError(f"On {domain}, the rule must be a kernel or a ScoreMatchingLoss, not {type(rule).__name__}.")
+    return ScoreMatchingLoss(rule.kernel, rule.trace, "none", domain=domain)
 
 
 def as_rule(kernel: Kernel | Rule | None) -> Rule:
@@ -137,10 +155,13 @@ def as_rule(kernel: Kernel | Rule | None) -> Rule:
 
 
 @torch.no_grad()
-def held_out_scores(rule: Rule, energy: Energy, x: Tensor, name: str, conditions: dict[str, Any]) -> Tensor:
+def held_out_scores(rule: Rule, energy: Energy, source: Any, name: str, conditions: dict[str, Any]) -> Tensor:
     """The float64 score of each row, computed in batches. ``name`` stands for the model in messages."""
     if not callable(energy):
         raise TypeError(f"The model {name} must be an energy, not a {type(energy).__name__}.")
+    x = as_rows(source, energy=energy)
+    if isinstance(energy, Fitted):
+        conditions = {**conditions, "given": energy.read_given(source, conditions.get("given"))}
 
     def batches(x: Tensor) -> Iterator[Tensor]:
         for start in range(0, len(x), _BATCH_ROWS):

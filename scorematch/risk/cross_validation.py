@@ -1,23 +1,24 @@
 """Cross-validated risk, and the bandwidth that minimises it."""
 
 import math
-import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from scorematch.derivatives.checks import check_size
 from scorematch.derivatives.paths import Energy
-from scorematch.energies.inputs import as_rows, as_sample, as_table
+from scorematch.energies.inputs import as_rows, as_sample, as_table, is_table
 from scorematch.energies.kde import KDEEnergy, positive_bandwidth
-from scorematch.risk.comparison import Risk, Rule, as_rule, held_out_scores
+from scorematch.risk.comparison import Risk, Rule, as_rule, held_out_scores, rule_on
 from scorematch.risk.leave_out import LeaveOut, Ties, repeated_rows, resolution
 from scorematch.rules.divergence import require_kernel
+from scorematch.rules.domains import Domain
 from scorematch.rules.kernels import Hyvarinen, Kernel
 
 # The risk is smooth in log h, so this coarse grid brackets each minimum.
@@ -121,7 +122,12 @@ def _trusted_minimum(risks: list[Risk], floor_is_trusted: bool) -> int:
 
 
 def kfold_risk(
-    fit: Callable[[Any], Energy], x: Any, kernel: Kernel | Rule | None = None, folds: int = 5, seed: int = 0
+    fit: Callable[[Any], Energy],
+    x: Any,
+    kernel: Kernel | Rule | None = None,
+    folds: int = 5,
+    seed: int = 0,
+    domain: Domain | None = None,
 ) -> Risk:
     """The K-fold risk of any fitting function: each row is scored by a fit to the other folds.
 
@@ -134,14 +140,14 @@ def kfold_risk(
         kernel: A kernel or any loss, as for :func:`compare`.
         folds: From 2 to the number of rows, which is leave-one-out.
         seed: Decides which rows share a fold.
+        domain: Where the rows lie. By default, where the fitted model does.
 
     Example:
         >>> float(kfold_risk(lambda train: KDEEnergy(train, 1.0), [0.0, 1.0], folds=2))
         -1.0
     """
-    if isinstance(x, str | os.PathLike | Mapping) or hasattr(x, "columns") or np.ma.is_masked(x):
-        x = _usable(x)
-    rows, rule = as_rows(x).detach(), as_rule(kernel)
+    x, rows = _usable(x)
+    rule = as_rule(kernel)
     if not isinstance(folds, int | Integral) or not 2 <= folds <= len(rows):
         raise ValueError(f"folds must be an integer from 2 to the {len(rows)} rows, not {folds!r}.")
     if repeated := repeated_rows(rows):
@@ -156,23 +162,25 @@ def kfold_risk(
         held = fold_of == fold
         if hasattr(x, "columns"):
             energy = fit(x.iloc[~held.numpy()])
-            test = as_rows(x.iloc[held.numpy()], energy=energy)
+            source = x.iloc[held.numpy()]
         else:
-            energy, test = fit(rows[~held] if isinstance(x, Tensor) else rows[~held].numpy()), rows[held]
-        scores[held] = held_out_scores(rule, energy, test, f"that fit returned for fold {fold}", {})
+            energy, source = fit(rows[~held] if isinstance(x, Tensor) else rows[~held].numpy()), rows[held]
+        on_domain = rule_on(rule, domain, [energy])
+        scores[held] = held_out_scores(on_domain, energy, source, f"that fit returned for fold {fold}", {})
     return Risk(scores)
 
 
-def _usable(x: Any) -> Any:
-    """What ``fit`` keeps of a table, as a DataFrame, or of a masked array."""
+def _usable(x: Any) -> tuple[Any, Tensor]:
+    """x without the rows that ``fit`` leaves out, as a DataFrame if it is a table, and its numbers."""
+    if isinstance(x, Dataset) or not (is_table(x) or np.ma.is_masked(x)):
+        return x, as_rows(x).detach()
     import pandas as pd
 
     sample = as_sample(x)
-    if isinstance(x, np.ndarray):
-        return sample.values.numpy()
-    if isinstance(x, pd.DataFrame) and x.shape == sample.values.shape:
-        return x
-    return pd.DataFrame(sample.values.numpy(), columns=sample.columns)
+    if isinstance(x, pd.DataFrame):
+        return x if sample.rows is None else x.iloc[sample.rows], sample.values
+    values = sample.values.numpy()
+    return pd.DataFrame(values, columns=sample.columns) if is_table(x) else values, sample.values
 
 
 class CrossValidatedKDE(KDEEnergy):
@@ -196,7 +204,7 @@ class CrossValidatedKDE(KDEEnergy):
         Selection takes time n², so of more than 20,000 rows a random 20,000 are used.
         """
         if len(train) > _MAX_POINTS:
-            train = train[torch.randperm(len(train))[:_MAX_POINTS]]
+            train = train[torch.randperm(len(train), device=train.device)[:_MAX_POINTS]]
         self.points = self._rows(as_table(train, "train")).detach().to(self.points, copy=True)
         if self._selects:
             self.bandwidth = self.points.new_tensor(select_bandwidth(self.points))

@@ -15,7 +15,9 @@ from scorematch.rules.kernels import Kernel
 
 # Smaller shares of repeated rows, and of one value in a column, hardly move the bandwidth.
 _REPEATED_SHARE, _PILED_SHARE = 0.005, 0.1
+# In a tiny table, a tenth of the rows may tie by chance.
 _PILE_ROWS = 5
+# Enough for a median.
 _PROBED_ROWS = 256
 # Rows are copies, not coincidences, if they repeat this many times as often as rounding predicts.
 _EXCESS = 1.25

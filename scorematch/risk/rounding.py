@@ -8,7 +8,9 @@ _MAX_ROWS = 50_000
 _TIED_SHARE = 0.01
 # The rest may be finer values. A grid twice too coarse holds about half, or more where values heap.
 _ON_GRID_SHARE = 0.8
+# Fewer distinct values than this fit some grid by chance, unless they fit it closely.
 _FEW_VALUES = 12
+# Arithmetic splits one rounded value into a handful of floats at most.
 _NEAR_TIES = 16
 
 
@@ -39,7 +41,7 @@ def rounding_steps(x: Tensor) -> Tensor:
         raise ValueError(f"Expected a table of shape (rows, columns), but got shape {tuple(x.shape)}.")
     rows = x.detach().cpu().double()
     if len(rows) > _MAX_ROWS:
-        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_MAX_ROWS]]
+        rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")[:_MAX_ROWS]]
     distinct = _distinct_rows(rows)
     steps = [_even_step(all_) or _uneven_step(once) for all_, once in zip(rows.T, distinct.T, strict=True)]
     return torch.tensor(steps, dtype=x.dtype if x.is_floating_point() else torch.float64, device=x.device)
@@ -65,7 +67,7 @@ def _levels(column: Tensor) -> tuple[Tensor, Tensor]:
     # Arithmetic on rounded values leaves near ties, such as 0.1 + 0.2 beside 0.3.
     spread = values[3 * (len(values) - 1) // 4] - values[len(values) // 4]
     gaps = values.diff() / spread
-    starts = torch.cat([torch.tensor([True]), gaps > 1e-5])
+    starts = torch.cat([gaps.new_ones(1, dtype=torch.bool), gaps > 1e-5])
     # Many near ties in one place are a tight cluster of real values.
     if ((gaps > 1e-5) & (gaps < 1e-4)).any() or starts.cumsum(0).bincount().max() > _NEAR_TIES:
         starts.fill_(True)
