@@ -12,7 +12,7 @@ from scorematch.data.conditions import Columns
 from scorematch.data.tables.names import as_option
 from scorematch.model.fitted import FittedModel
 from scorematch.model.loading import load
-from scorematch.training.composition import resolved
+from scorematch.training.overrides import resolved
 from scorematch.training.settings import Count, Section, Seed, Size, validated
 
 _DEFAULT_ROWS = 1000

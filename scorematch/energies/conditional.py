@@ -131,26 +131,6 @@ class ConditionalEnergy(nn.Module):
         return lambda energy, z: rows(_Joint(energy), z[:, : -self.given_dim], given=z[:, -self.given_dim :])
 
 
-class FixedGiven(nn.Module):
-    """A conditional energy at one condition, of shape (1, ...), as an energy of x alone."""
-
-    def __init__(self, energy: Energy, given: Tensor) -> None:
-        super().__init__()
-        self.energy, self.given = energy, given
-
-    def _each(self, x: Tensor) -> Tensor:
-        return self.given.expand(len(x), *self.given.shape[1:])
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.energy(x, given=self._each(x))
-
-    def parts(self) -> list[Energy]:
-        return [self.energy]
-
-    def expand(self, x: Tensor) -> Expansion:
-        return paths.expand(self.energy, x, given=self._each(x))
-
-
 def _joined(x: Tensor, given: Tensor) -> Tensor:
     return torch.cat([x, given.to(x)], 1)
 

@@ -43,6 +43,7 @@ class Estimates(NamedTuple):
     values: Tensor
     standard_errors: Tensor
     method: str
+    """The costliest that any of them needed."""
 
 
 class Family:

@@ -1,24 +1,24 @@
 """Samples and normalising constants of a trained energy, in its own coordinates, by the method that suits it."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from scorematch.energies.conditional import FixedGiven, takes_given
+from scorematch.energies.conditional import takes_given
 from scorematch.energies.inputs import evaluating
 from scorematch.energies.protocols import OwnNormalizer, is_sampleable
 from scorematch.inference import normalizer, sampling
 from scorematch.inference.conditional import Estimates, Family
+from scorematch.inference.domains import Charted, log_normalizer_on, sample_on
 from scorematch.inference.normalizer import Estimate
-from scorematch.inference.sampling import Samples
+from scorematch.inference.sampling import Plan, Samples
 from scorematch.rules.domains import Domain
 
 # Evaluation asks for the same conditions' constants a few times in a row, and a server must not keep them all.
 _REMEMBERED = 16
-_STARTS_A_CONDITION = 256
 
 
 @dataclass
@@ -46,13 +46,14 @@ class Density:
     def _family(self) -> Family:
         if self.starts_given is None:
             raise ValueError("The model was fitted without conditions, so it takes no given=.")
-        return Family(self.energy, self.starts, self.starts_given)
+        if self.domain is None:
+            return Family(self.energy, self.starts, self.starts_given)
+        charted = Charted(self.domain, self.energy, self.starts, for_chains=False, given=self.starts_given)
+        return Family(charted, charted.starts, self.starts_given)
 
     def _estimate(self, exact: bool) -> Estimate:
         energy, generator = self.energy, torch.Generator(self.starts.device).manual_seed(0)
         if self.domain is not None:
-            from scorematch.inference.domains import log_normalizer_on
-
             return log_normalizer_on(self.domain, energy, self.starts, generator)
         wide = self.starts[0].numel() > 2
         if not exact and wide and isinstance(energy, OwnNormalizer):
@@ -81,17 +82,13 @@ class Density:
         return Estimates(values, torch.zeros_like(values), "exact")
 
     def _estimates(self, given: Tensor | None, exact: bool) -> Estimates:
-        if given is not None and self.domain is None:
+        if given is not None:
             return self._exact_constants(given) if exact else self._family.log_normalizers(given)
-        found = [self._estimate(exact)] if given is None else [self._at(c)._estimate(False) for c in given.split(1)]
-        pairs = [[one.value, one.standard_error] for one in found]
-        values, errors = torch.tensor(pairs, dtype=torch.float64, device=self.starts.device).T
-        return Estimates(values, errors, found[0].method)
+        found = self._estimate(exact)
+        value, error = self.starts.new_tensor([[found.value], [found.standard_error]], dtype=torch.float64)
+        return Estimates(value, error, found.method)
 
-    def _at(self, given: Tensor) -> "Density":
-        near = self._family.near(given, _STARTS_A_CONDITION)[0]
-        return Density(FixedGiven(self.energy, given), self.starts[near], None, self.domain)
-
+    @torch.no_grad()
     def sample(
         self,
         n: int,
@@ -103,28 +100,17 @@ class Density:
     ) -> Samples:
         """n draws, with one row of ``given`` for each if there are conditions."""
         energy = self.energy
-        if given is None and self.domain is None:
-            return sampling.sample(energy, n, self.starts, method, chains, warmup, generator)
-        if given is None and self.domain is not None:
-            from scorematch.inference.domains import sample_on
-
-            return sample_on(self.domain, energy, n, self.starts, method, chains, warmup, generator)
-        assert given is not None
-        if self.domain is None:
-            exact = is_sampleable(energy) and takes_given(energy.sample)
-            with torch.no_grad(), evaluating(energy):
-                return self._family.sample(
-                    given, sampling.Plan.make(energy, n, method, chains, warmup, exact), generator
-                )
-        distinct, places = given.unique(dim=0, return_inverse=True)
-        counts = places.bincount().tolist()
-        groups = [
-            self._at(one).sample(count, None, method, generator, chains, warmup)
-            for one, count in zip(distinct.split(1), counts, strict=True)
-        ]
-        values = torch.cat([group.values for group in groups])[places.argsort(stable=True).argsort()]
-        worst = max((group.report for group in groups), key=lambda report: report.r_hat or 0.0)
-        return Samples(values, replace(worst, ess=sum(group.report.ess for group in groups)))
+        if given is None or self.starts_given is None:
+            draw = sampling.sample if self.domain is None else partial(sample_on, self.domain)
+            return draw(energy, n, self.starts, method, chains, warmup, generator)
+        with evaluating(energy):
+            if self.domain is None:
+                exact = is_sampleable(energy) and takes_given(energy.sample)
+                return self._family.sample(given, Plan.make(energy, n, method, chains, warmup, exact), generator)
+            charted = Charted(self.domain, energy, self.starts, for_chains=True, given=self.starts_given)
+            plan = Plan.make(charted, n, charted.method(method), chains, warmup, exact=False)
+            drawn = Family(charted, charted.starts, self.starts_given).sample(given, plan, generator)
+            return Samples(charted.chart.to_domain(drawn.values)[0], drawn.report)
 
 
 def _same(old: Tensor, new: Tensor) -> bool:

@@ -1,14 +1,15 @@
 """Stein's unbiased risk estimate, and the denoiser that a density implies."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from scorematch.derivatives.autograd import OrdinaryTensors, ordinary, pull_back, recording, variable
+from scorematch.derivatives.autograd import OrdinaryTensors, differentiable, ordinary, pull_back, recording, variable
+from scorematch.derivatives.modes import uncompiled
 from scorematch.derivatives.paths import Energy, expand, score
 from scorematch.derivatives.traces import ExactTrace, Trace
 from scorematch.energies.inputs import as_batch, as_rows, at_either_precision, is_table
@@ -62,6 +63,7 @@ class PosteriorMean(nn.Module):
         return -variance[:, None] * expansion.gradient, -variance * trace(expansion)
 
 
+@uncompiled
 def sure(
     denoiser: Callable[..., Tensor],
     y: Any,
@@ -96,19 +98,21 @@ def sure(
     def step_and_divergence(y: Tensor) -> tuple[Tensor, Tensor]:
         if type(denoiser) is PosteriorMean:
             return denoiser._step(y, trace, conditions)
-        return _autograd_step(lambda y: denoiser(y, **conditions), y, trace)
+        return _autograd_step(denoiser, y, trace, conditions)
 
     step, divergence = at_either_precision(step_and_divergence, rows)
     return (step.square().sum(1) + variance * (2 * divergence + step.shape[1])).to(rows.dtype)
 
 
-def _autograd_step(denoiser: Callable[[Tensor], Tensor], y: Tensor, trace: Trace) -> tuple[Tensor, Tensor]:
+def _autograd_step(
+    denoiser: Callable[..., Tensor], y: Tensor, trace: Trace, conditions: dict[str, Any]
+) -> tuple[Tensor, Tensor]:
     """g = T(y) - y and div g, by one backward pass a direction."""
     graph = torch.is_grad_enabled()
-    with recording(), sdpa_kernel(SDPBackend.MATH):
+    with recording():
         flat = variable(y.reshape(len(y), -1), graph)
-        with OrdinaryTensors():
-            denoised = denoiser(flat.view(y.shape).clone())
+        with OrdinaryTensors(), differentiable(denoiser, y):
+            denoised = denoiser(flat.view(y.shape).clone(), **conditions)
         if not isinstance(denoised, Tensor) or denoised.shape != y.shape:
             found = tuple(denoised.shape) if isinstance(denoised, Tensor) else type(denoised).__name__
             raise ValueError(f"The denoiser must return a tensor of shape {tuple(y.shape)}, not {found}.")
@@ -123,7 +127,7 @@ def _autograd_step(denoiser: Callable[[Tensor], Tensor], y: Tensor, trace: Trace
         divergence = divergence + ((products - chunk) * chunk).sum((0, 2))
         responds = responds or bool(products.any())
     if not responds:
-        _refuse_hidden_dependence(denoiser, y.detach(), denoised, flat)
+        _refuse_hidden_dependence(partial(denoiser, **conditions), y.detach(), denoised, flat)
     elif isinstance(trace, ExactTrace):
         _refuse_interaction(denoised, flat)
     return (step if graph else step.detach()), divergence
