@@ -13,6 +13,10 @@ from scorematch.energies.distribution import DistributionEnergy
 from scorematch.energies.domains import BoundedEnergy, PositiveEnergy, SphereEnergy, TorusEnergy
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
+from scorematch.energies.learned.experts import ExpertsEnergy
+from scorematch.energies.learned.mixture_net import MixtureNetEnergy
+from scorematch.energies.learned.pairwise import PairwiseEnergy
+from scorematch.energies.learned.stack import StackEnergy
 from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
@@ -52,6 +56,7 @@ __all__ = [
     "Domain",
     "EstimationResult",
     "ExactTrace",
+    "ExpertsEnergy",
     "FittedModel",
     "GaussianEnergy",
     "Graph",
@@ -64,7 +69,9 @@ __all__ = [
     "MLPEnergy",
     "MixtureEnergy",
     "MixtureEnsembleEnergy",
+    "MixtureNetEnergy",
     "NoiseConditionalEnergy",
+    "PairwiseEnergy",
     "Polygon",
     "Positive",
     "PositiveEnergy",
@@ -76,6 +83,7 @@ __all__ = [
     "Simplex",
     "Sphere",
     "SphereEnergy",
+    "StackEnergy",
     "SumEnergy",
     "Torus",
     "TorusEnergy",

@@ -1,6 +1,5 @@
 # @package _global_
-# The mean energy of many mixtures, with a neural correction. Its arguments are set as +model.name=value, so that
-# model._target_ alone can replace it.
+# The mean energy of many mixtures fitted by EM, with a small score-matched correction. Add keys as +model.name=value.
 model:
   _target_: scorematch.MixtureEnsembleEnergy
 data:

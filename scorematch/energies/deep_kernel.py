@@ -50,7 +50,7 @@ class DeepKernelEnergy(nn.Module):
             raise ValueError("dim, points, kernels and every width in hidden (one or more) must be at least 1.")
         if not 0 < ridge < math.inf:
             raise ValueError(f"ridge must be positive and finite, not {ridge}.")
-        self.dim = dim
+        self.dim = self._scored = dim
         shapes = list(pairwise([dim, *hidden]))
         self.weights = nn.ParameterList(torch.randn(kernels, m, n) / math.sqrt(m) for m, n in shapes)
         self.biases = nn.ParameterList(torch.zeros(kernels, 1, n) for _, n in shapes)
@@ -80,6 +80,9 @@ class DeepKernelEnergy(nn.Module):
         self.points.copy_(train[picks].to(self.points) + 0.05 * torch.randn_like(self.points))
         self.refit(train, val)
 
+    def condition_on(self, count: int) -> None:
+        self._scored = self.dim - count
+
     def objective(self, rows: Callable[..., Tensor], x: Tensor) -> Tensor:
         """The mean of ``rows(energy, ·)`` on the second half of ``x``, with α solved on the first."""
         anchors = self._embed(self.points)
@@ -98,13 +101,13 @@ class DeepKernelEnergy(nn.Module):
 
     def _features(self, x: Tensor, anchors: Tensor) -> Features:
         """Derivatives of each -k(·, z_m). With δ = φ(x) - φ(z) and J = ∇φ, ∇k = -k Jδ."""
-        jet = self._jet(x)
+        jet = self._jet(x, self._scored)
         kernels = self._kernels(jet.value, anchors)
         pulled = _pull(jet, anchors)
         along = (jet.laplacian * jet.value).sum(2, keepdim=True) - jet.laplacian @ anchors.mT
         curvature = jet.jacobian.square().sum((2, 3))[..., None] + along - pulled.square().sum(2)
         gradients = (kernels[:, :, None] * pulled).sum(0).mT
-        return Features(gradients, (kernels * curvature).sum(0), self._base_gradient(x))
+        return Features(gradients, (kernels * curvature).sum(0), self._base_gradient(x)[:, : self._scored])
 
     def _base_gradient(self, x: Tensor) -> Tensor:
         return (x - self.base_mean) * self.base_log_precision.exp()
@@ -128,22 +131,22 @@ class DeepKernelEnergy(nn.Module):
             value = nn.functional.softplus(value @ weight + bias)
         return (value + x @ self.skip) / self.log_bandwidths.exp()[:, None, None]
 
-    def _jet(self, x: Tensor) -> "_Jet":
-        """φ_r with its derivatives, in one forward sweep."""
+    def _jet(self, x: Tensor, columns: int) -> "_Jet":
+        """φ_r with its derivatives in the first ``columns``, in one forward sweep."""
         self._check(x)
         value, layers = x, []
-        jacobian = torch.eye(self.dim).to(x).expand(len(self.skip), 1, -1, -1)
+        jacobian = torch.eye(columns, self.dim).to(x).expand(len(self.skip), 1, -1, -1)
         laplacian = torch.zeros_like(x)
         for weight, bias in zip(self.weights, self.biases, strict=True):
             before = value @ weight + bias
-            tangents = (jacobian.flatten(1, 2) @ weight).unflatten(1, (-1, self.dim))
+            tangents = (jacobian.flatten(1, 2) @ weight).unflatten(1, (-1, columns))
             value, slope = nn.functional.softplus(before), before.sigmoid()
             bend = slope * (1 - slope)
             jacobian = tangents * slope[:, :, None]
             laplacian = slope * (laplacian @ weight) + bend * tangents.square().sum(2)
             layers.append((tangents, slope, bend))
         scale = (-self.log_bandwidths).exp()[:, None, None]
-        jacobian = (jacobian + self.skip[:, None]) * scale[..., None]
+        jacobian = (jacobian + self.skip[:, None, :columns]) * scale[..., None]
         return _Jet((value + x @ self.skip) * scale, jacobian, laplacian * scale, layers)
 
 
@@ -180,7 +183,7 @@ class _KernelExpansion(Expansion):
 
     def __init__(self, energy: _Solved, x: Tensor) -> None:
         self._model, self._anchors = energy.model, energy.anchors
-        self._jet = jet = self._model._jet(x)
+        self._jet = jet = self._model._jet(x, x.shape[1])
         self._heights = self._model._kernels(jet.value, self._anchors) * energy.alpha
         # ∂E/∂φ
         self._outer = self._heights.sum(2, keepdim=True) * jet.value - self._heights @ self._anchors

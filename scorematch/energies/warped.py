@@ -94,7 +94,7 @@ class _WarpedExpansion(Expansion):
     def __init__(self, inner: Expansion, slope: Tensor, log_slope_1: Tensor, log_slope_2: Tensor) -> None:
         self.inner, self.slope = inner, slope
         self.gradient = slope * inner.gradient - log_slope_1
-        self.diagonal = slope * log_slope_1 * inner.gradient - log_slope_2
+        self._diagonal = slope * log_slope_1 * inner.gradient - log_slope_2
 
     def trace(self, basis: Tensor | None = None) -> Tensor:
         rows, dim = self.slope.shape
@@ -105,4 +105,4 @@ class _WarpedExpansion(Expansion):
 
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
         curved = self.inner.form(u * self.slope, None if v is None else v * self.slope)
-        return curved + (u * self.diagonal * (u if v is None else v)).sum(-1)
+        return curved + (u * self._diagonal * (u if v is None else v)).sum(-1)

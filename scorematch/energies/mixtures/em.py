@@ -27,7 +27,7 @@ class Rows:
     def __init__(self, x: Tensor) -> None:
         self.x = x
         self.z = torch.cat([x, x.new_ones(len(x), 1)], 1)
-        self.i, self.j = torch.triu_indices(self.z.shape[1], self.z.shape[1])
+        self.i, self.j = torch.triu_indices(self.z.shape[1], self.z.shape[1], device=x.device)
         self._products: Tensor | None = None
 
     def _tabulate(self, count: int) -> Tensor | None:
@@ -99,11 +99,11 @@ def fit_mixture(
     if starts > 1 and count > 1:
         few = Rows(rows.x[torch.randperm(len(rows.x))[: 100 * count + 20 * rows.x.shape[1]]])
         seeds = [start, *(seed_components(rows.x, count) for _ in range(starts - 1))]
-        start, _ = max((_run_em(few, seed, degrees, shrinkage, 4) for seed in seeds), key=lambda run: run[1])
-    return _run_em(rows, start, degrees, shrinkage, steps)[0]
+        start, _ = max((run_em(few, seed, degrees, shrinkage, 4) for seed in seeds), key=lambda run: run[1])
+    return run_em(rows, start, degrees, shrinkage, steps)[0]
 
 
-def _run_em(
+def run_em(
     rows: Rows, start: Components, degrees: float | None, shrinkage: float, steps: int
 ) -> tuple[Components, float]:
     """Improve ``start`` by at most ``steps`` rounds of EM on float64 rows. Also gives the log-likelihood.

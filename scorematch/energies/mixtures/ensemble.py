@@ -1,4 +1,4 @@
-"""The mean energy of many mixtures: the default model for tables."""
+"""The mean energy of many mixtures that EM fits."""
 
 import math
 from collections import Counter
@@ -9,16 +9,18 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
+from scorematch import progress
 from scorematch.derivatives import paths
 from scorematch.derivatives.algebra import SumExpansion
+from scorematch.derivatives.checks import check_size
 from scorematch.derivatives.expansion import Expansion
-from scorematch.energies.mixtures.mixture import MixtureEnergy, check_table
+from scorematch.energies.mixtures.mixture import MixtureEnergy, check_table, choose, log_uniform
 from scorematch.energies.mixtures.stacking import choose_kinds, fit_kind
 
 _TRIAL_STEPS = 16
-_PROPOSALS = 8192
+PROPOSALS = 8192
 # Below this rate, Markov chains are cheaper than rejection.
-_MIN_ACCEPTANCE = 0.005
+MIN_ACCEPTANCE = 0.005
 
 
 class MixtureEnsembleEnergy(nn.Module):
@@ -58,13 +60,16 @@ class MixtureEnsembleEnergy(nn.Module):
     ) -> None:
         super().__init__()
         for name, value in {"members": members, "max_components": max_components, "steps": steps}.items():
-            if not isinstance(value, int) or value < 1:
-                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+            check_size(name, value)
         self.dim, self.members, self.max_components, self.steps = dim, members, max_components, steps
+        self._scored = dim
         self.register_buffer("weights", torch.ones(1))
         self.register_buffer("acceptance", torch.ones(()))
         self._hold([MixtureEnergy(dim, 1)], [1.0])
         self.correction = _bounded_network(dim, correction) if len(correction) else None
+
+    def condition_on(self, count: int) -> None:
+        self._scored = self.dim - count
 
     def _mixtures(self) -> list[MixtureEnergy]:
         return cast(list[MixtureEnergy], list(self.mixtures))
@@ -74,7 +79,7 @@ class MixtureEnsembleEnergy(nn.Module):
         return [*self.mixtures, *([] if self.correction is None else [self.correction])]
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._energies(x) @ self.weights + self._correction(x)
+        return self.member_energies(x) @ self.weights + self._correction(x)
 
     def _correction(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x)) if self.correction is None else self.correction(x)[:, 0]
@@ -99,19 +104,25 @@ class MixtureEnsembleEnergy(nn.Module):
         probe = x[torch.randperm(len(x))[:1000]]
         mixtures: list[MixtureEnergy] = []
         weights: list[float] = []
-        kinds = choose_kinds(x, self.members, self.max_components, min(self.steps, _TRIAL_STEPS))
-        for kind, count in kinds.items():
-            fits = [fit_kind(kind, x, self.steps) for _ in range(count)]
-            for index, share in _sift(torch.stack([fit(probe) for fit in fits])).items():
-                mixtures.append(fits[index])
-                weights.append(share * count / self.members)
+        with progress.bar("EM: trying sizes and tails", "kind") as bar:
+            steps = min(self.steps, _TRIAL_STEPS)
+            kinds = choose_kinds(x, self.members, self.max_components, steps, self._scored, bar.update)
+        with progress.bar("EM: fitting the members", "member", self.members) as bar:
+            for kind, count in kinds.items():
+                fits = []
+                for _ in range(count):
+                    fits.append(fit_kind(kind, x, self.steps))
+                    bar.update()
+                for index, share in _sift(torch.stack([fit(probe) for fit in fits])).items():
+                    mixtures.append(fits[index])
+                    weights.append(share * count / self.members)
         self._hold(mixtures, weights)
         self.acceptance.fill_(math.exp(self.log_normalizer(2000)[0]))
 
     @property
     def exact_draws(self) -> bool:
         """Whether the members agree well enough for :meth:`sample`. On small, wide tables they may not."""
-        return bool(self.acceptance >= _MIN_ACCEPTANCE)
+        return bool(self.acceptance >= MIN_ACCEPTANCE)
 
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
@@ -123,9 +134,9 @@ class MixtureEnsembleEnergy(nn.Module):
             )
         kept, missing = [self.weights.new_empty(0, self.dim)], n
         while missing > 0:
-            size = min(int(1.1 * missing * math.exp(self._bound) / self.acceptance) + 16, _PROPOSALS)
+            size = min(int(1.1 * missing * math.exp(self._bound) / self.acceptance) + 16, PROPOSALS)
             draws, log_ratios = self._propose(size, generator)
-            kept.append(draws[torch.empty_like(log_ratios).uniform_(generator=generator).log() < log_ratios])
+            kept.append(draws[log_uniform(log_ratios, generator) < log_ratios])
             missing -= len(kept[-1])
         return torch.cat(kept)[:n]
 
@@ -142,16 +153,21 @@ class MixtureEnsembleEnergy(nn.Module):
 
     def _propose(self, n: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Draws from q = Σ w_m p_m, with log(exp(-E - bound) / q), which Jensen's inequality keeps below 0."""
-        labels = torch.multinomial(self.weights, n, replacement=True, generator=generator)
-        draws = self.weights.new_empty(n, self.dim)
-        for label, mixture in enumerate(self._mixtures()):
-            chosen = labels == label
-            draws[chosen] = mixture.sample(int(chosen.sum()), generator)
-        energies = self._energies(draws)
+        draws = self.pooled_draws(n, generator)
+        energies = self.member_energies(draws)
         energy = energies @ self.weights + self._correction(draws) + self._bound
         return draws, -energy - (self.weights.log() - energies).logsumexp(1)
 
-    def _energies(self, x: Tensor) -> Tensor:
+    def pooled_draws(self, n: int, generator: torch.Generator | None) -> Tensor:
+        """Draws from q = Σ w_m p_m."""
+        labels, draws = choose(self.weights, n, generator), self.weights.new_empty(n, self.dim)
+        for label, mixture in enumerate(self._mixtures()):
+            chosen = labels == label
+            draws[chosen] = mixture.sample(int(chosen.sum()), generator)
+        return draws
+
+    def member_energies(self, x: Tensor) -> Tensor:
+        """-log p_m(x), of shape (B, M)."""
         return torch.stack([mixture(x) for mixture in self.mixtures], 1)
 
     def _hold(self, mixtures: list[MixtureEnergy], weights: list[float]) -> None:

@@ -1,7 +1,6 @@
 """Mixtures of Gaussian or Student-t components with full covariances."""
 
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -55,33 +54,33 @@ class MixtureEnergy(nn.Module):
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density of each row."""
-        factors = self.factors
-        distances = (self._whiten(rows, factors).square().sum(2) for rows in self._blocks(x))
-        return torch.cat([self._joint(block).logsumexp(0) for block in distances])
+        return -self._shapes(self.dim)(x)
 
     def marginal_log_prob(self, last: Tensor) -> Tensor:
         """The log density of the last columns alone. The last block of L_k is the factor of their precision."""
-        count = last.shape[1]
-        white = (last - self.means[:, None, -count:]) @ self.factors[:, -count:, -count:]
+        return -self._shapes(last.shape[1])(last)
+
+    def _shapes(self, count: int) -> "Shapes":
+        """The components of the last ``count`` columns."""
         offsets = self.logits.log_softmax(0) + self.log_scales[:, -count:].sum(1)
-        return (offsets[:, None] + log_kernel(white.square().sum(2), count, self.degrees)).logsumexp(0)
+        return Shapes(offsets, self.means[:, -count:], self.factors[:, -count:, -count:], self.degrees)
 
     def expand(self, x: Tensor) -> Expansion:
         """Closed-form derivatives at the rows of ``x``."""
-        return _MixtureExpansion(self, x)
+        return self._shapes(self.dim).expand(x)
 
     @torch.no_grad()
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """``n`` exact, independent draws."""
-        like: dict[str, Any] = {"dtype": self.means.dtype, "device": self.means.device}
+        like: dict[str, Any] = {"dtype": self.means.dtype, "device": (generator or self.means).device}
         draws = torch.randn(n, self.dim, generator=generator, **like)
         if n == 0:
-            return draws
+            return draws.to(self.means)
         if self.degrees is not None:
             # torch.distributions.Gamma takes no generator.
             gamma = torch._standard_gamma(torch.full((n, 1), self.degrees / 2, **like), generator)
             draws *= (self.degrees / 2 / gamma).sqrt()
-        labels = torch.multinomial(self.weights, n, replacement=True, generator=generator)
+        draws, labels = draws.to(self.means), choose(self.weights, n, generator)
         for label, (mean, root) in enumerate(zip(self.means, self.factors.inverse(), strict=True)):
             chosen = labels == label
             draws[chosen] = mean + draws[chosen] @ root
@@ -116,20 +115,16 @@ class MixtureEnergy(nn.Module):
             self._resize(len(state_dict[prefix + "logits"]))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _blocks(self, x: Tensor) -> tuple[Tensor, ...]:
-        """The rows, in blocks whose (K, B, d) tensors stay in cache."""
-        if x.ndim != 2 or x.shape[1] != self.dim:
-            raise ValueError(f"Expected rows of shape (B, {self.dim}), not {tuple(x.shape)}.")
-        return x.split(max(_BLOCK_FLOATS // self.means.numel(), 64))
 
-    def _whiten(self, x: Tensor, factors: Tensor) -> Tensor:
-        """L_kᵀ (x - μ_k), of shape (K, B, d)."""
-        return (x - self.means[:, None]) @ factors
+def choose(weights: Tensor, n: int, generator: torch.Generator | None) -> Tensor:
+    """``n`` labels with these probabilities, drawn on the generator's device and returned on that of the weights."""
+    shares = weights.to((generator or weights).device)
+    return torch.multinomial(shares, n, replacement=True, generator=generator).to(weights.device)
 
-    def _joint(self, distances: Tensor) -> Tensor:
-        """log π_k f_k(x), of shape (K, B)."""
-        offsets = self.logits.log_softmax(0) + self.log_scales.sum(1)
-        return offsets[:, None] + log_kernel(distances, self.dim, self.degrees)
+
+def log_uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """The logs of uniform draws, in the shape and on the device of ``like``."""
+    return torch.rand(like.shape, generator=generator, device=(generator or like).device).to(like).log()
 
 
 def check_table(rows: Tensor, dim: int) -> None:
@@ -140,46 +135,79 @@ def check_table(rows: Tensor, dim: int) -> None:
         raise ValueError("The rows hold NaN or infinite values. Drop or fill them.")
 
 
+class Shapes(NamedTuple):
+    """The components of E(x) = -log Σ_k exp(offset_k) f(|L_kᵀ (x - μ_k)|), for the radial density f."""
+
+    offsets: Tensor  # (K,)
+    means: Tensor  # (K, d)
+    factors: Tensor  # (K, d, d)
+    degrees: float | None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return -torch.cat([self.joint(self.whiten(rows).square().sum(2)).logsumexp(0) for rows in self.blocks(x)])
+
+    def expand(self, x: Tensor) -> Expansion:
+        return _MixtureExpansion(self, x)
+
+    def blocks(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The rows, in blocks whose (K, B, d) tensors stay in cache."""
+        if x.ndim != 2 or x.shape[1] != self.means.shape[1]:
+            raise ValueError(f"Expected rows of shape (B, {self.means.shape[1]}), not {tuple(x.shape)}.")
+        return x.split(max(_BLOCK_FLOATS // self.means.numel(), 64))
+
+    def whiten(self, x: Tensor) -> Tensor:
+        """L_kᵀ (x - μ_k), of shape (K, B, d)."""
+        return (x - self.means[:, None]) @ self.factors
+
+    def joint(self, distances: Tensor) -> Tensor:
+        """The log of each component's term, of shape (K, B)."""
+        return self.offsets[:, None] + log_kernel(distances, self.means.shape[1], self.degrees)
+
+
 class _MixtureExpansion(Expansion):
     """With r_k = Σ_k⁻¹ (x - μ_k): ∇E = Σ a_k r_k and ∇²E = Σ (a_k Σ_k⁻¹ - b_k r_k r_kᵀ) + ∇E ∇Eᵀ.
 
-    The (K, B, d) tensor r is not kept, since an ensemble would hold one for every member.
+    Neither r, of shape (K, B, d), nor the Hessian is kept, since an ensemble would hold one for every member.
     """
 
-    def __init__(self, energy: MixtureEnergy, x: Tensor) -> None:
-        self._energy, self._blocks, self._factors = energy, energy._blocks(x), energy.factors
-        traces = self._factors.square().sum((1, 2))
+    def __init__(self, shapes: Shapes, x: Tensor) -> None:
+        self._shapes, self._blocks = shapes, shapes.blocks(x)
+        self._precisions = shapes.factors @ shapes.factors.mT
+        traces = self._precisions.diagonal(dim1=1, dim2=2).sum(1)
         gradients, laplacians = [], []
         for r, a, b in map(self._terms, self._blocks):
             gradients.append((a[..., None] * r).sum(0))
-            laplacians.append(traces @ a - (b * r.square().sum(2)).sum(0))
+            laplacians.append(traces @ a - (b * (r * r).sum(2)).sum(0))
         self.gradient = torch.cat(gradients)
         self._laplacian = torch.cat(laplacians) + self.gradient.square().sum(1)
 
     def _terms(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        energy = self._energy
-        white = energy._whiten(x, self._factors)
-        distances = white.square().sum(2)
-        joint = energy._joint(distances)
-        # The clamp keeps the shares away from subnormal numbers, which are many times slower.
-        a = b = (joint - joint.detach().amax(0)).clamp_min(-60).softmax(0)
-        if energy.degrees is not None:
-            spread = energy.degrees + distances
-            a = a * (energy.degrees + energy.dim) / spread
-            b = a * (energy.degrees + energy.dim + 2) / spread
-        return white @ self._factors.mT, a, b
-
-    @cached_property
-    def _hessian(self) -> Tensor:
-        precisions = self._factors @ self._factors.mT
-        blocks = [
-            torch.einsum("kb,kij->bij", a, precisions) - torch.einsum("kbi,kbj->bij", b[..., None] * r, r)
-            for r, a, b in map(self._terms, self._blocks)
-        ]
-        return torch.cat(blocks) + self.gradient[:, :, None] * self.gradient[:, None]
+        shapes, dim = self._shapes, x.shape[1]
+        white = shapes.whiten(x)
+        distances = (white * white).sum(2)
+        joint = shapes.joint(distances)
+        # The clamp keeps the shares, and their gradients, away from subnormal numbers, which are many times slower.
+        a = b = (joint - joint.detach().amax(0)).clamp_min(-50).softmax(0)
+        if shapes.degrees is not None:
+            spread = shapes.degrees + distances
+            a = a * (shapes.degrees + dim) / spread
+            b = a * (shapes.degrees + dim + 2) / spread
+        return white @ shapes.factors.mT, a, b
 
     def trace(self, basis: Tensor | None = None) -> Tensor:
-        return self._laplacian if basis is None else (self._hessian * (basis.T @ basis)).sum((1, 2))
+        if basis is None:
+            return self._laplacian
+        traces = (basis @ self._precisions * basis).sum((1, 2))
+        blocks = [traces @ a - (b * (r @ basis.T).square().sum(2)).sum(0) for r, a, b in map(self._terms, self._blocks)]
+        return torch.cat(blocks) + (self.gradient @ basis.T).square().sum(1)
 
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
-        return (torch.einsum("kbi,bij->kbj", u, self._hessian) * (u if v is None else v)).sum(2)
+        products = []
+        u = u.expand(-1, *self.gradient.shape)
+        for (r, a, b), rows in zip(map(self._terms, self._blocks), u.split(len(self._blocks[0]), 1), strict=True):
+            hessians = torch.einsum("kb,kij->bij", a, self._precisions) - torch.einsum(
+                "kbi,kbj->bij", b[..., None] * r, r
+            )
+            products.append(torch.einsum("kbi,bij->kbj", rows, hessians))
+        product = torch.cat(products, 1) + (u * self.gradient).sum(2, keepdim=True) * self.gradient
+        return (product * (u if v is None else v)).sum(2)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -69,24 +70,35 @@ def _widen(energy: MixtureEnergy, size: int) -> MixtureEnergy:
     return wide
 
 
-def choose_kinds(x: Tensor, members: int, max_components: int, steps: int) -> dict[Kind, int]:
-    """How many of an ensemble's ``members`` should be of each kind."""
+def _folds(x: Tensor, scored: int) -> list[tuple[Tensor, Tensor]]:
+    """Training and held-out rows. Copies stay together, where they cannot reward a mixture that memorises."""
     order = torch.randperm(len(x))
-    count = min(_FOLDS, len(x))
-    held = [fold[:_FOLD_ROWS] for fold in order.tensor_split(count)]
-    held = held[: math.ceil(count * _ENOUGH_ROWS / len(x))]
-    folds = [(x[order[~torch.isin(order, rows)]], x[rows]) for rows in held]
+    labels = x[:, :scored].unique(dim=0, return_inverse=True)[1]
+    count = min(_FOLDS, int(labels.max()) + 1)
+    if count < _FOLDS:
+        labels, count = order, min(_FOLDS, len(x))
+    firsts = torch.tensor(list(dict.fromkeys(labels[order].tolist())))
+    held = [torch.isin(labels[order], fold[:_FOLD_ROWS]) for fold in firsts.tensor_split(count)]
+    return [(x[order[~rows]], x[order[rows]]) for rows in held[: math.ceil(count * _ENOUGH_ROWS / len(x))]]
+
+
+def choose_kinds(
+    x: Tensor, members: int, max_components: int, steps: int, scored: int, tried: Callable[[], object]
+) -> dict[Kind, int]:
+    """How many of an ensemble's ``members`` should be of each kind, by the score of the first ``scored`` columns."""
+    folds = _folds(x, scored)
 
     trials: dict[Kind, Trial] = {}
     for ladder in _ladders(len(x), x.shape[1], max_components):
         best_score, best_likelihood, misses = math.inf, -math.inf, 0
         for kind in ladder:
             pairs = [[fit_kind(kind, train, steps) for _ in range(2)] for train, _ in folds]
-            trial = trials[kind] = _try(pairs, folds)
+            trial = trials[kind] = _try(pairs, folds, scored)
+            tried()
             if kind.components:
                 size = min(len(folds[0][0]), kind.affordable_rows(x.shape[1]))
                 wide = [[_widen(energy, size) for energy in pair] for pair in pairs]
-                trials[kind._replace(widened=True)] = _try(wide, folds)
+                trials[kind._replace(widened=True)] = _try(wide, folds, scored)
             score = float(trial.scores(members).mean())
             misses = 0 if score < best_score or trial.likelihood > best_likelihood else misses + 1
             best_score, best_likelihood = min(best_score, score), max(best_likelihood, trial.likelihood)
@@ -116,13 +128,15 @@ def _ladders(size: int, dim: int, max_components: int) -> list[list[Kind]]:
     ]
 
 
-def _try(pairs: list[list[MixtureEnergy]], folds: list[tuple[Tensor, Tensor]]) -> Trial:
+def _try(pairs: list[list[MixtureEnergy]], folds: list[tuple[Tensor, Tensor]], scored: int) -> Trial:
     gradients, laplacians, energies = [], [], []
+    dim = folds[0][0].shape[1]
+    basis = None if scored == dim else torch.eye(scored, dim, dtype=torch.float64)
     for pair, (_, held) in zip(pairs, folds, strict=True):
         for rows in held.split(256):
             expansions = [energy.expand(rows) for energy in pair]
-            gradients.append(torch.stack([expansion.gradient for expansion in expansions]))
-            laplacians.append(torch.stack([expansion.trace() for expansion in expansions]))
+            gradients.append(torch.stack([expansion.gradient[:, :scored] for expansion in expansions]))
+            laplacians.append(torch.stack([expansion.trace(basis) for expansion in expansions]))
             energies.append(torch.stack([energy(rows) for energy in pair]))
     both = torch.cat(gradients, 1)
     likelihood = -float(torch.cat(energies, 1).mean())

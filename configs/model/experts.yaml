@@ -1,0 +1,9 @@
+# @package _global_
+model:
+  _target_: scorematch.ExpertsEnergy
+  experts: 16
+  hidden: 64
+  penalty: 1.0
+trainer:
+  max_steps: 1500
+  gradient_clip_val: 1.0

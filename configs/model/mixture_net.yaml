@@ -1,0 +1,11 @@
+# @package _global_
+model:
+  _target_: scorematch.MixtureNetEnergy
+  members: 3
+  components: 64
+  penalty: 1.0
+data:
+  noise: auto
+trainer:
+  max_steps: 3000
+  gradient_clip_val: 1.0

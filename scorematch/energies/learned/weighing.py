@@ -1,0 +1,64 @@
+"""The weights under which a sum of energies has the best held-out score."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scorematch.derivatives.expansion import Energy
+from scorematch.energies.combinators import SumEnergy
+from scorematch.energies.learned.contest import row_scores
+from scorematch.energies.learned.remembered import Remembered
+from scorematch.energies.protocols import HeldOut
+
+# A gain over the anchor is counted less this many of its standard errors, as scores have heavy tails.
+_CAUTION = 1.0
+# Large enough for float32 differences, and small enough that log-cosh is nearly quadratic over it.
+_STEP = 0.3
+# A smaller weight is not worth the cost of evaluating its part.
+_LEAST_WEIGHT = 0.02
+
+
+def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, anchor: int) -> Tensor:
+    """Non-negative weights with a sum of at least 1, which must earn their distance from the anchor alone.
+
+    Each row's Hyvärinen score is quadratic in the weights, so a few evaluations give it exactly. For other rules
+    that is a Newton step from ``start``, which is kept only if the rule itself confirms it.
+    """
+    remembered = [Remembered(energy) for energy in energies]
+
+    def scores(weights: np.ndarray) -> np.ndarray:
+        used = weights.nonzero()[0]
+        return row_scores(held_out, SumEnergy(*(remembered[k] for k in used), weights=weights[used])).numpy()
+
+    def cost(changes: np.ndarray) -> float:
+        return changes.mean() + _CAUTION * changes.std() / len(changes) ** 0.5
+
+    axes, origin = np.eye(len(energies)), start.cpu().double().numpy()
+    origin = origin if origin.sum() > 0.99 else axes[anchor]
+    moves = [np.zeros(len(axes)), *axes]
+    points = [origin + _STEP * (first + second) for first, second in combinations_with_replacement(moves, 2)]
+    base = scores(axes[anchor])
+    changes = np.stack([scores(point) for point in points]) - base
+    options = [axes[anchor], origin]
+    if np.isfinite(changes).all() and changes.any():
+        terms = np.linalg.solve(np.stack([_monomials(point) for point in points]), changes / np.abs(changes).mean())
+        options.append(_minimum(lambda weights: cost(_monomials(weights) @ terms), len(axes)))
+    return torch.from_numpy(min(options, key=lambda weights: cost(scores(weights) - base)))
+
+
+def _monomials(weights: np.ndarray) -> np.ndarray:
+    extended = np.append(weights, 1.0)
+    return np.outer(extended, extended)[np.triu_indices(len(extended))]
+
+
+def _minimum(cost: Callable[[np.ndarray], float], count: int) -> np.ndarray:
+    from scipy import optimize
+
+    # A sum below 1 could flatten heavy tails until they have no integral.
+    total = optimize.LinearConstraint(np.ones(count), lb=1)
+    found = optimize.minimize(cost, np.full(count, 1 / count), bounds=[(0, 3)] * count, constraints=total, tol=1e-9).x
+    found[found < _LEAST_WEIGHT] = 0
+    return found / min(found.sum(), 1)
