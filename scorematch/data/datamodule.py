@@ -1,5 +1,6 @@
 """Any data as Lightning batches: split, checked, dequantised and preprocessed."""
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
@@ -132,6 +133,7 @@ class TableDataModule(LightningDataModule):
         self.source = source = open_source(data, request)
         self.table, self.shape, self.notes = source.table, tuple(source.table.shape), list(source.notes)
         self.fingerprint, self.noise, self.domain, self.seed = source.fingerprint, noise, domain, seed
+        self._first_row = int(isinstance(data, str | os.PathLike))
         self._warp = bounds_warp(self.table.columns, log, logit or {})
 
         self._reach = self._screen(drop_wild)
@@ -216,7 +218,7 @@ class TableDataModule(LightningDataModule):
             # Held-out rows that are far away in numbers come from another distribution, and are the user's choice.
             if part == "data" or are_few(int(beyond.any(1).sum()), len(rows)):
                 cells += [
-                    f"{rows.x[row, at]:.12g} in {_place(part, rows.places[row])}, column {self.table.columns[at]}"
+                    f"{rows.x[row, at]:.12g} in {self._name(part, rows.places[row])}, column {self.table.columns[at]}"
                     for row, at in beyond.nonzero().tolist()
                 ]
         if cells:
@@ -227,7 +229,7 @@ class TableDataModule(LightningDataModule):
                 else "They are kept, and may blur the density of the rest."
             )
             warnings.warn(
-                f"Found {plural(len(cells), 'wild cell')}, far beyond any tail (rows count from 1): "
+                f"Found {plural(len(cells), 'wild cell')}, far beyond any tail (rows count from {self._first_row}): "
                 f"{'; '.join(cells[:_LISTED_CELLS])}{'; ...' if len(cells) > _LISTED_CELLS else ''}. {outcome}",
                 stacklevel=3,
             )
@@ -246,8 +248,13 @@ class TableDataModule(LightningDataModule):
             try:
                 self.domain.check(rows.x)
             except OutsideDomain as error:
-                place = _place(part, rows.places[error.row])
-                raise ValueError(f"{place.capitalize()} (counting from 1) {error.reason}") from None
+                place = self._name(part, rows.places[error.row])
+                raise ValueError(f"{place.capitalize()} (counting from {self._first_row}) {error.reason}") from None
+
+    def _name(self, part: str, position: int) -> str:
+        """A file's rows count from 1, and an array's from 0."""
+        where = {"data": "", "a batch": " of a batch"}.get(part, f" of the {part} data")
+        return f"row {position + self._first_row}{where}"
 
     def _fit_conditions(self, categorical: Sequence[str] | None, standardize: bool, labels: bool) -> Conditions | None:
         known = self.source.given
@@ -305,7 +312,3 @@ class TableDataModule(LightningDataModule):
 
 def _batch(z: Tensor, given: Tensor | None, index: slice) -> Batch:
     return z[index] if given is None else {"x": z[index], "given": given[index]}
-
-
-def _place(part: str, position: int) -> str:
-    return f"row {position + 1}" + {"data": "", "a batch": " of a batch"}.get(part, f" of the {part} data")

@@ -80,9 +80,10 @@ def training_trace(settings: TraceSettings) -> Trace:
 
 
 def held_out_trace(energy: nn.Module, x: Tensor, **conditions: Any) -> Trace:
+    """``x`` is a few rows."""
     if x[0].numel() <= _EXACT_DIM:
         return ExactTrace()
-    path = paths.explain_path(energy, x[:2], **conditions)
+    path = paths.explain_path(energy, x, **conditions)
     return ExactTrace() if path.fast and path.directions <= _EXACT_DIRECTIONS else HutchinsonTrace(_HELD_OUT_PROBES)
 
 

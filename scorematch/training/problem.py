@@ -82,7 +82,7 @@ def pose(
         hooks.initialize(energy, rows)
     probe = rows.train[:_CHECKED_ROWS]
     _try_energy(energy, probe)
-    trace = None if training.kernel is None else held_out_trace(energy, probe.x, **probe.conditions)
+    trace = None if training.kernel is None else held_out_trace(energy, probe.x[:2], **probe[:2].conditions)
     validation = build_rule(settings.loss.model_copy(update={"compile": False}), trace, scale, data.domain)
     _check(energy, validation, probe, data)
     trains = any(weight.requires_grad for weight in energy.parameters())
@@ -126,7 +126,7 @@ def _check(energy: nn.Module, rule: Rule, rows: Examples, data: TableDataModule)
     for note in (note for report in reports for note in report.notes):
         log.info(note)
     if rule.kernel is not None:
-        log.info(f"Derivatives: {explain_path(energy, x[:2], **conditions)}")
+        log.info(f"Derivatives: {explain_path(energy, x[:2], **rows[:2].conditions)}")
 
 
 def _describe(data: TableDataModule, energy: nn.Module, rule: Rule, noise: float) -> None:

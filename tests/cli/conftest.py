@@ -8,6 +8,7 @@ import pytest
 
 OWN_ENERGY = """
 import os
+import numpy as np
 import torch
 from torch import nn
 from scorematch import HutchinsonTrace
@@ -20,6 +21,19 @@ class Net(nn.Module):
 
     def forward(self, x):
         return self.layers(x)[:, 0] + x.square().sum(1) / 2
+
+
+class Given(Net):
+    def forward(self, x, given):
+        return super().forward(x - given[:, :1])
+
+
+class Unseeded(torch.utils.data.Dataset):
+    def __len__(self):
+        return 600
+
+    def __getitem__(self, at):
+        return np.random.default_rng().normal(at % 2, size=2), float(at % 2)
 
 
 def psi(t):

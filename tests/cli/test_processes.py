@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -16,7 +18,7 @@ import scorematch as sm
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and loopback device")
 
 TRAIN = ["-m", "scorematch.cli.train"]
-OWN = ["model=custom", "model._target_=own.Net", "data=two_modes", "callbacks.figures=0"]
+OWN = ["model=custom", "model._target_=own.Given", "callbacks.figures=0"]
 
 
 def stored(path):
@@ -49,6 +51,10 @@ def test_a_run_survives_each_signal_in_turn(command, quick):
         with subprocess.Popen([sys.executable, *TRAIN, *arguments], stderr=subprocess.PIPE, text=True) as process:
             while step() == before and process.poll() is None and time.monotonic() < deadline:
                 time.sleep(0.01)
+            if number == signal.SIGKILL:
+                process.send_signal(signal.SIGSTOP)
+                refused = command("train", "resume=run")
+                assert (refused.status, "still going" in refused.err, "To continue" in refused.err) == (1, True, False)
             process.send_signal(number)
             errors = process.communicate(timeout=300)[1]
         assert process.returncode == status, errors
@@ -57,6 +63,7 @@ def test_a_run_survives_each_signal_in_turn(command, quick):
         arguments = ["resume=run"]
     assert not command("train", "resume=run").status
     assert not command("train", *options, "hydra.run.dir=unbroken").status
+    assert sm.load("run").metrics["best_step"] > 0
     for part in ("energy", "average"):
         torch.testing.assert_close(
             stored(checkpoint)[part], stored("unbroken/checkpoints/last.ckpt")[part], atol=0, rtol=0
@@ -66,7 +73,10 @@ def test_a_run_survives_each_signal_in_turn(command, quick):
 
 def test_two_processes_equal_one_on_the_joined_batch(command, events):
     # With plain SGD and no clipping, equal weights mean equal gradients. 1,101 validation rows split unevenly.
-    options = [*OWN, "data.rows=7340", "optimizer=sgd", "optimizer.momentum=0", "optimizer.lr=0.1"]
+    a, b, dose, count = np.random.default_rng(0).normal(size=(4, 7340))
+    pd.DataFrame({"a": a + dose, "b": b, "dose": dose, "count": np.exp(count)}).to_csv("rows.csv", index=False)
+    options = [*OWN, "data=file", "data.path=rows.csv", "data.given=[dose]", "data.weights=count"]
+    options += ["hydra.job.chdir=true", "optimizer=sgd", "optimizer.momentum=0", "optimizer.lr=0.1"]
     options += ["trainer.gradient_clip_val=null", "trainer.warmup_steps=0", "trainer.max_steps=20"]
     result = python(*TRAIN, *options, "trainer=ddp")
     assert result.stdout.count("fitted Gaussian") == 1
@@ -75,6 +85,7 @@ def test_two_processes_equal_one_on_the_joined_batch(command, events):
     assert not command("train", *options, "hydra.run.dir=alone").status
     both = [stored(folder / "checkpoints/last.ckpt")["energy"] for folder in (shared, Path("alone"))]
     torch.testing.assert_close(*both, atol=1e-5, rtol=0)
+    assert stored(shared / "model.pt")["metrics"]["best_step"] == 20
     for tag in ("val/score", "train/score", "train/gradient_norm"):
         two, one = ([event.value for event in events(folder).Scalars(tag)] for folder in (shared, Path("alone")))
         assert two == pytest.approx(one, abs=1e-5)
@@ -85,9 +96,10 @@ def test_torchrun_gives_each_rank_its_own_probes_and_one_folder():
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    python(*launcher, *TRAIN, *OWN, "trainer=ddp", "trace=hutchinson", "trainer.max_steps=3", RECORD_PROBES="1")
+    options = [*OWN, "data._target_=own.Unseeded", "trainer=ddp", "trace=hutchinson", "trainer.max_steps=3"]
+    python(*launcher, *TRAIN, *options, "trainer.warmup_steps=0", RECORD_PROBES="1")
     first, second = stored("probes0.pt"), stored("probes1.pt")
     assert first.shape == second.shape == (1, 128, 2)
     assert not torch.equal(first, second)
     (folder,) = Path("outputs").iterdir()
-    assert (folder / "metrics.json").is_file()
+    assert stored(folder / "model.pt")["metrics"]["best_step"] == 3

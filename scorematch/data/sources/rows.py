@@ -177,7 +177,7 @@ def weight_values(weights: Any, count: int, name: str = "weights") -> np.ndarray
     values = values.reshape(count)
     if (bad := ~np.isfinite(values) | (values < 0)).any():
         raise ValueError(
-            f"{name} must be finite and not negative, but row {bad.argmax() + 1} (counting from 1) "
+            f"{name} must be finite and not negative, but row {bad.argmax()} (counting from 0) "
             f"has {values[bad.argmax()]:g}."
         )
     if not values.any():

@@ -10,10 +10,19 @@ from scorematch.data.batches import Shuffle
 from scorematch.data.dequantization import are_copies
 from scorematch.data.seeds import Order
 from scorematch.data.sources.held_out import read_held_out
-from scorematch.data.sources.rows import Head, Request, Rows, as_names, digest_of, require_rows, sample_size
+from scorematch.data.sources.rows import (
+    Head,
+    Request,
+    Rows,
+    as_names,
+    digest_of,
+    require_rows,
+    sample_size,
+    weight_values,
+)
 from scorematch.data.sources.tabulated import Tabulated
 from scorematch.data.splits import copy_groups, row_keys, split_rows
-from scorematch.data.tables.table import Table, read_table
+from scorematch.data.tables.table import Table, read_columns, read_table
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 
 
@@ -24,6 +33,10 @@ class TableSource:
         carry = [*(as_names(request.given) or ()), *([request.weights] if isinstance(request.weights, str) else ())]
         self.table = data if isinstance(data, Table) else read_table(data, carry=carry, **request.reader)
         self._seed = request.seed
+        if isinstance(name := request.weights, str) and self.table.rows is not None and self.table is not data:
+            # The reader leaves out a row with no weight, as if that were 0.
+            options = {key: value for key, value in request.reader.items() if key not in ("columns", "exclude")}
+            weight_values(read_columns(data, [name], **options)[name], self.table.source_rows, f"The weights in {name}")
         self._all = Tabulated.of(self.table, request.given, request.weights)
         self._apart = read_held_out(request, self.table, self._all.given)
         self.notes = list(self.table.notes)

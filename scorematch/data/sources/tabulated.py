@@ -33,7 +33,7 @@ class Tabulated:
             values = given_values(given, table.source_rows, f"{prefix}given")
             conditions = {name: column[kept] for name, column in values.items()}
         if isinstance(weights, str):
-            # The reader leaves out a row whose weight is missing, so it is put back in place to number the others.
+            # Errors number the rows as the source does.
             name, column = weights, _carried(table, [weights])[0]
             weights = np.zeros(table.source_rows, column.dtype)
             weights[kept] = column

@@ -75,7 +75,7 @@ def _objects(section: Spec, more: list[Any], key: str, base: type[T], folder: Pa
             raise ValueError(f"{unknown_key(name)} For a class of your own, set {name}._target_=...")
         target = resolve(spec["_target_"], f"{name}._target_")
         parameters = inspect.signature(target).parameters
-        places = {"save_dir": folder, "dirpath": folder and folder / "checkpoints"}
+        places = {"save_dir": folder, "dirpath": folder and folder / "checkpoints" / name.rpartition(".")[2]}
         built = build({key: str(path) for key, path in places.items() if path and key in parameters} | spec, name)
         if not isinstance(built, base):
             raise TypeError(f"{name}._target_ must give a lightning.pytorch {base.__name__}, not {type(built)}.")
