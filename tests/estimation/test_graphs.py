@@ -152,6 +152,11 @@ def test_the_table_names_edges_and_an_empty_graph_prints():
     assert "Edges:      0" in str(empty)
 
 
+def test_the_gamma_family_warns_of_exact_zeros():
+    with pytest.warns(UserWarning, match="exactly 0"):
+        sm.estimate_graph(np.random.default_rng(0).poisson(2, (100, 3)), sm.Positive(), family="gamma")
+
+
 def test_a_path_with_no_minimum_ends_and_a_multiplier_mends_it():
     x = chain(12, 20)
     with pytest.warns(UserWarning, match="no minimum"):

@@ -21,6 +21,8 @@ from scorematch.rules.domains import Domain, Positive, Torus, require_domain
 
 _POWERS = {"gaussian": (1.0, 1.0), "exponential": (0.5, 0.5), "gamma": (0.5, 0.0)}
 _FEWEST_ROWS = 10
+# Rounding makes this share of exact zeros in continuous data.
+_RARE_ZEROS = 0.01
 # A combination of standardised columns with less variance than this is constant but for rounding.
 _COLLINEAR = 1e-9
 # In standard deviations. From 1 to 3 found edges equally well in simulations, and better than any sharp cap.
@@ -94,6 +96,12 @@ def estimate_graph(
         )
     check_inside(domain, sample)
     _check_rows(rows, names)
+    if family == "gamma" and (share := float((rows == 0).double().mean())) > _RARE_ZEROS:
+        warnings.warn(
+            f"{share:.0%} of the values are exactly 0, which the gamma family cannot describe, and its misfit shows "
+            'as false edges. Use family="exponential" or "gaussian".',
+            stacklevel=3,
+        )
     scales = torch.ones_like(rows[0])
     if adapt and isinstance(model, Powers) and (domain is None or type(domain) is Positive):
         scales = rows.std(0)
@@ -180,8 +188,8 @@ def _quadratic(
 
 def _penalties(largest: float, penalties: int | Iterable[float] | None, wanted: float | None) -> list[float]:
     if penalties is None:
-        # The steps of a path of 50, for as long as a million rows can need.
-        levels = [largest * 0.01 ** (k / 49) for k in range(100)] if wanted is None else []
+        # Longer steps would overshoot the noise. Sixty reach that of a hundred million rows.
+        levels = [largest * 0.85**k for k in range(60)] if wanted is None else []
     elif isinstance(penalties, Integral):
         count = check_size("penalties", penalties)
         levels = [largest * 0.01 ** (k / max(count - 1, 1)) for k in range(count)]

@@ -10,6 +10,8 @@ from scorematch.estimation.result import chi_squared_tail
 _ABSENT_EDGES = 4
 # A node's regression on its candidates keeps this many rows for each coefficient.
 _ROWS_A_COEFFICIENT = 4
+# Among few variables the rule alone is lenient, and false edges that share nodes prop each other up.
+_LARGEST_P_VALUE = 0.005
 
 
 def reaches_noise(quadratic: Quadratic, penalty: float, couplings: Tensor) -> bool:
@@ -26,8 +28,9 @@ def testable(quadratic: Quadratic, joined: Tensor) -> bool:
 def prune(quadratic: Quadratic, joined: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     """The pairs (E, 2) of ``joined`` (d, d) that the tests keep, and their p-values.
 
-    Of the cut-offs that Benjamini and Hochberg's rule allows over all pairs, it takes the one at which the expected
-    true edges most outnumber the false. So where the true edges stand clear, few false ones come with them.
+    Of the cut-offs that Benjamini and Hochberg's rule allows over all pairs, it takes the one at which the true edges
+    most outnumber the false, with the false counted one standard deviation above their mean. So where the true edges
+    stand clear, few false ones come with them.
     The weaker half of those that fail goes at a time, since a false edge takes evidence from a true one beside it.
     """
     pairs, tests = joined.triu(1).nonzero(), quadratic.dim * (quadratic.dim - 1) / 2
@@ -36,7 +39,8 @@ def prune(quadratic: Quadratic, joined: Tensor, rate: float) -> tuple[Tensor, Te
         ordered, order = values.sort()
         ranks = torch.arange(1, len(pairs) + 1, device=pairs.device)
         false = tests * ordered
-        gain, last = torch.where(false <= rate * ranks, ranks - 2 * false, -torch.inf).max(0)
+        allowed = (false <= rate * ranks) & (ordered <= _LARGEST_P_VALUE)
+        gain, last = torch.where(allowed, ranks - 2 * (false + false.sqrt()), -torch.inf).max(0)
         passed = int(last) + 1 if gain > -torch.inf else 0
         if passed == len(pairs):
             return pairs, values
