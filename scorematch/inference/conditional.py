@@ -21,13 +21,17 @@ from scorematch.inference.sampling import Plan, Report, Samples
 from scorematch.inference.target import Randomness, Target, flat_starts
 
 # Up to this many conditions each get a full budget, as an energy without conditions does.
-FEW = 16
+_FEW = 16
 # Particles, temperatures, and the standard error that is good enough. A costlier rung settles for less.
-_LADDER = ((512, 1, 0.025), (2048, 1, 0.05), (128, 16, 0.1), (128, 128, math.inf))
+_LADDER = ((512, 1, 0.03), (2048, 1, 0.05), (128, 16, 0.1), (128, 128, math.inf))
 _LADDER_FOR_FEW = ((16384, 1, 0.01), (1024, 16, 0.025), (1024, 128, math.inf))
+# Bounds the memory of the proposal's means, which differ from particle to particle.
 _PARTICLES_AT_ONCE = 2**14
 # Nodes on each axis, by dimension. With x = mean + deviation · sinh(u), they reach 30 and 6 deviations out.
 _NODES, _GRID_REACH = {1: 256, 2: 48}, {1: 4.1, 2: 2.5}
+# A plane's grid costs five times the first rung, which is too much for more conditions than this.
+_MOST_ON_GRIDS = {1: math.inf, 2: 256}
+# A chain starts at one of this many training rows, those with the nearest conditions.
 _NEIGHBOURS = 20
 # Above this dimension, hardly any draw of the proposal is accepted.
 _MAX_JUMP_DIM = 32
@@ -83,16 +87,16 @@ class Family:
     @torch.no_grad()
     def log_normalizers(self, given: Tensor) -> Estimates:
         """The constants of distinct conditions, each by the cheapest method that is accurate enough for it."""
-        for one in given[:: math.ceil(len(given) / FEW)].split(1):
+        for one in given[:: math.ceil(len(given) / _FEW)].split(1):
             require_integrable(self._target.at(given=one), self._rows)
-        random, few, flat = self._random(1), len(given) <= FEW, self._rows.shape[1] <= 2
+        random, few, flat = self._random(1), len(given) <= _FEW, self._rows.shape[1] <= 2
         if few and flat:
             found = self._rows.new_tensor([self._cubature(one) for one in given.split(1)])
             return Estimates(found[:, 0], found[:, 1], "quadrature")
         values, errors = self._rows.new_full((2, len(given)), math.inf)
         pending, method = torch.arange(len(given), device=given.device), "quadrature"
         for rung, (particles, temperatures, enough) in enumerate(_LADDER_FOR_FEW if few else _LADDER):
-            on_grid = flat and not rung
+            on_grid = flat and not rung and len(given) <= _MOST_ON_GRIDS[self._rows.shape[1]]
             for block in pending.split(_PARTICLES_AT_ONCE // particles):
                 each = given[block].repeat_interleave(particles, 0)
                 target = self._target.at(given=each)

@@ -4,6 +4,7 @@ import torch
 from scipy import stats
 
 import scorematch as sm
+from scorematch.data.preprocessing import Preprocessing
 from scorematch.inference.normalizer import log_normalizer
 
 GAUSSIAN = ["model=gaussian", "trainer.max_steps=150", "trainer.enable_progress_bar=false"]
@@ -70,3 +71,51 @@ def test_the_default_models_constant_agrees_with_annealing():
     own, annealed = model.log_normalizer(), log_normalizer(model.energy, model.starts, particles=512, temperatures=16)
     assert (own.method, annealed.method) == ("importance", "ais")
     assert own.value == pytest.approx(annealed.value - model.preprocessing.log_det.item(), abs=0.05)
+
+
+def test_a_model_takes_the_very_array_that_it_was_fitted_to(tmp_path):
+    x = np.random.default_rng(0).lognormal(size=(200, 2))
+    wide = np.ma.masked_array(np.c_[np.arange(200), x[:, 0], np.ones(200), x[:, 1]])
+    wide[7, 1] = np.ma.masked
+    sm.fit(wide, overrides=[*GAUSSIAN, "trainer.max_steps=0", "preprocessing.log=[x1]"]).save(tmp_path / "model.pt")
+    model = sm.load(tmp_path / "model.pt")
+    for method in (model, model.score, model.log_prob):
+        expected = method(x)
+        expected[7] = np.nan
+        torch.testing.assert_close(method(wide), expected, equal_nan=True)
+    assert sm.compare({"a": model}, wide[8:])["a"].value == sm.compare({"a": model}, x[8:])["a"].value
+
+
+class Claimed(torch.nn.Module):
+    """A standard normal with dropout, whose log_prob is off by a constant or a slope."""
+
+    def __init__(self, offset=0.0, slope=0.0):
+        super().__init__()
+        self.offset, self.slope, self.dropout = offset, slope, torch.nn.Dropout(0.5)
+
+    def forward(self, x):
+        return self.dropout(x).square().sum(1) / 2
+
+    def log_prob(self, x):
+        return -self(x) - x.shape[1] * np.log(2 * np.pi) / 2 + self.offset + self.slope * x[:, 0]
+
+
+@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize(("fault", "message"), [({"offset": -0.3}, "not normalised"), ({"slope": 0.1}, "differs")])
+def test_a_users_log_prob_is_checked_in_evaluation_mode(d, fault, message):
+    x, truth = torch.randn(200, d), d * np.log(2 * np.pi) / 2
+    with pytest.warns(UserWarning, match=message):
+        found = log_normalizer(Claimed(**fault), x, particles=512, temperatures=4)
+    assert found.method != "exact" and found.value == pytest.approx(truth, abs=0.05)
+
+
+def test_sampling_and_normalising_use_evaluation_mode_and_restore_the_mode():
+    x, bounds = torch.randn(200, 1), torch.tensor([[-np.inf], [np.inf]]).double()
+    steps = Preprocessing(*bounds, torch.zeros(1).double(), torch.ones(1).double(), "none")
+    right, wrong = (sm.FittedModel(Claimed(offset), steps, ["x"], True, x) for offset in (0.0, 1.0))
+    assert right.normalized and right.log_normalizer().method == "exact"
+    with pytest.warns(UserWarning, match="not normalised"):
+        assert not wrong.normalized
+    np.testing.assert_allclose(wrong.log_prob([0.0, 2.0]), stats.norm.logpdf([0, 2]), atol=1e-4)
+    assert stats.kstest(wrong.sample(500, warmup=30)[:, 0], "norm").pvalue > 0.01
+    assert wrong.energy.dropout.training

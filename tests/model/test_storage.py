@@ -69,3 +69,47 @@ def test_a_users_module_loads_into_an_instance(frame, tmp_path):
     with pytest.raises(ValueError, match="do not fit"):
         sm.load(tmp_path / "own.pt", energy=network(9))
     assert torch.equal(sm.load(tmp_path / "own.pt", energy=network())(frame), model(frame))
+
+
+def test_save_writes_only_what_load_opens(run):
+    model, path = sm.load(run), run / "model.pt"
+    model.metrics["mine"] = {np.int64(1): [np.float32(0.5), np.arange(2)]}
+    model.save(path)
+    assert sm.load(path).metrics["mine"] == {1: [0.5, [0, 1]]}
+    good = path.read_bytes()
+    model.metrics["mine"] = {"where": Path("here")}
+    with pytest.raises(TypeError, match=r"\['metrics'\]\['mine'\]\['where'\] holds a \w*Path"):
+        model.save(path)
+    del model.metrics["mine"]
+    nn.utils.parametrizations.weight_norm(model.energy.net[0])
+    with pytest.raises(ValueError, match="structure has changed"):
+        model.save(path)
+    assert path.read_bytes() == good
+
+
+def test_each_tensor_keeps_its_dtype(frame, tmp_path):
+    def mixed():
+        energy = sm.MLPEnergy(2, (4,))
+        energy.register_buffer("third", torch.tensor(1 / 3, dtype=torch.float64))
+        return energy
+
+    sm.fit(frame, overrides=["trainer.max_steps=0"], energy=mixed()).save(tmp_path / "model.pt")
+    for blank in (mixed(), mixed().float(), mixed().double()):
+        energy = sm.load(tmp_path / "model.pt", energy=blank).energy
+        assert (energy.third.item(), energy.log_precision.dtype) == (1 / 3, torch.float32)
+
+
+def test_a_domain_is_stored_or_asked_for(tmp_path):
+    x, path = np.random.default_rng(0).uniform(-0.5, 0.5, (100, 2)), tmp_path / "model.pt"
+    overrides = ["model=bounded", "model.hidden=[4]", "trainer.max_steps=0"]
+    sm.fit(x, overrides=overrides, domain=sm.Box(-0.5, [0.5, 0.6])).save(path)
+    assert sm.load(path).domain.contains(torch.tensor([[0.0, 0.55], [0.55, 0.0]])).tolist() == [True, False]
+    disc = sm.Region(lambda x: 1 - x.norm(dim=1))
+    sm.fit(x, overrides=overrides, domain=disc).save(path)
+    with pytest.raises(ValueError, match=r"domain=\.\.\."):
+        sm.load(path)
+    assert sm.load(path, domain=disc).domain is disc
+    rewrite(path, domain={"_target_": "os.mkdir", "_args_": [str(tmp_path / "called")]})
+    with pytest.raises(ValueError, match="code of your own"):
+        sm.load(path)
+    assert not (tmp_path / "called").exists()
