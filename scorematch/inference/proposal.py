@@ -143,7 +143,8 @@ def _padded(paths: Tensor, random: Randomness) -> Tensor:
 def _fit(rows: Tensor, size: int, random: Randomness) -> StudentMixture:
     centre, scale = rows.median(0).values, robust_scale(rows)
     standard = ((rows - centre) / scale).double()
-    fit, _ = em.run_em(em.Rows(standard), _seed(standard, size, random), _FREEDOM, _SHRINKAGE, _EM_STEPS)
+    with rows.device:
+        fit, _ = em.run_em(em.Rows(standard), _seed(standard, size, random), _FREEDOM, _SHRINKAGE, _EM_STEPS)
     factors = torch.linalg.cholesky(torch.linalg.inv(fit.precisions), upper=True).to(rows) * scale
     weights = fit.weights.to(rows)
     return StudentMixture(

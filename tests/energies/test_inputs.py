@@ -17,7 +17,7 @@ def normal(x):
 
 FUNCTIONS = {
     "compare": lambda x: sm.compare({"a": normal}, x)["a"].value,
-    "sure": lambda x: sm.sure(lambda y: y / 2, x).mean(),
+    "sure": lambda x: sm.sure(lambda y: y / 2, x).mean().item(),
     "posterior mean": lambda x: sm.PosteriorMean(normal, 0.5)(x).sum(),
     "divergence": lambda x: sm.divergence(sm.Hyvarinen(), normal, lambda x: 2 * normal(x), x).mean(),
     "loo_risk": lambda x: sm.loo_risk(x, 0.8),

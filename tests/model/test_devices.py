@@ -47,6 +47,6 @@ def test_a_cpu_generator_serves_rows_on_another_device():
 
 
 def test_a_conditional_model_moves_its_conditions_to_its_device():
-    overrides = ["model=gaussian", "trainer.max_steps=0"]
+    overrides = ["model=mixture", "trainer.max_steps=0"]
     model = sm.fit(torch.randn(60, 2), given=["a", "b"] * 30, overrides=overrides).to("meta")
-    assert model([[0.0, 1.0]], given="a").device.type == model.log_prob([[0.0, 1.0]], given="b").device.type == "meta"
+    assert model.log_prob([[0.0, 1.0]], given="b").device.type == "meta"

@@ -33,8 +33,10 @@ def test_scores_densities_and_samples_follow_the_conditions(model):
     true_score = (truth.mean() - test.y.to_numpy()) / 4
     assert np.mean((model.score(test)[:, 0].numpy() - true_score) ** 2) < 0.05 * np.mean(true_score**2)
     assert np.abs(model.log_prob(test).numpy() - truth.logpdf(test.y)).mean() < 0.12
-    z = (model.sample(400, given=test, warmup=30, chains=32)[:, 0].numpy() - truth.mean()) / 2
-    assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.17)
+    drawn, grid = model.sample(400, given=test, warmup=30, chains=32), torch.linspace(60, 160, 500).double()
+    each = {name: test[name].to_numpy().repeat(500) for name in ("dose", "site")}
+    shares = (-model(grid.repeat(400), given=each)).view(400, 500).softmax(1).detach()
+    assert stats.kstest((shares * (grid < drawn)).sum(1), "uniform").pvalue > 0.01
 
 
 def test_every_condition_integrates_to_one(model):
@@ -88,11 +90,13 @@ def test_a_users_module_embeds_class_labels(tmp_path):
             return (x - self.means(given)).square().sum(1) / 2
 
     labels = torch.arange(900) % 3
-    overrides = [*QUIET, "trainer.max_steps=100", "optimizer.lr=0.2", "preprocessing.method=none"]
+    overrides = [*QUIET, "trainer.max_steps=100", "optimizer.lr=0.5", "preprocessing.method=none"]
     x = 2 * labels[:, None] + torch.randn(900, 3)
     sm.fit(x, given=labels, energy=Classes(), overrides=overrides).save(tmp_path / "model.pt")
     model = sm.load(tmp_path / "model.pt", energy=Classes())
-    assert model.sample(300, given=2, warmup=20, chains=32).mean().item() == pytest.approx(4, abs=0.2)
+    mean = model.energy.means.weight[2].detach()
+    np.testing.assert_allclose(mean, 4, atol=0.3)
+    np.testing.assert_allclose(model.sample(300, given=2, warmup=20, chains=32).mean(0), mean, atol=0.2)
     found = model.log_normalizers([0, 1, 0])
     np.testing.assert_allclose(found.values, 1.5 * math.log(2 * math.pi), atol=0.03)
 

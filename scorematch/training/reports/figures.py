@@ -186,7 +186,7 @@ def _draw_band(model: FittedModel, rows: Tensor, name: str, values: np.ndarray, 
     points = x.repeat(len(along))[:, None].to(model.starts.device)
     energies = model(points, {**at, name: along.repeat(len(x))}).cpu().view(len(along), -1)
     density = (energies.amin(1, keepdim=True) - energies).exp()
-    axes.pcolormesh(along, x, density.T, cmap="Blues", vmin=0, vmax=1.3, shading="gouraud")
+    axes.pcolormesh(along, x.numpy(), density.T.numpy(), cmap="Blues", vmin=0, vmax=1.3, shading="gouraud")
     for share, style in ((0.05, ":"), (0.5, "-"), (0.95, ":")):
         quantile = x[(density.cumsum(1) < share * density.sum(1, keepdim=True)).sum(1)]
         label = {0.05: "5% and 95%", 0.5: "median"}.get(share)
