@@ -122,27 +122,32 @@ OTHERS = [
 ]
 
 
+def helped(loss: Loss, net: nn.Module) -> Loss:
+    """A peer's loss. They cannot differentiate fused attention twice unless it is switched off."""
+    if any(isinstance(module, nn.MultiheadAttention) for module in net.modules()):
+        return nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH)(loss)
+    return loss
+
+
 def exact_losses(net: nn.Module) -> dict[str, Loss]:
     """Each library's exact loss, in scorematch's convention, which is twice theirs."""
     kit, tebm = ebm.ExactScoreMatching(), torchebm.ScoreMatching(net)
     return {
         "ours": partial(sm.ScoreMatchingLoss(), net),
-        "ebmkit": lambda x: 2 * kit(net, x).loss,
-        "torchebm": lambda x: 2 * tebm(x),
+        "ebmkit": helped(lambda x: 2 * kit(net, x).loss, net),
+        "torchebm": helped(lambda x: 2 * tebm(x), net),
     }
 
 
 def sliced_losses(net: nn.Module) -> dict[str, Loss]:
     kit, tebm = ebm.SlicedScoreMatching(1), torchebm.SlicedScoreMatching(net, n_projections=1)
     ours = sm.ScoreMatchingLoss(trace=sm.HutchinsonTrace())
-    return {"ours": partial(ours, net), "ebmkit": lambda x: kit(net, x).loss, "torchebm": tebm}
+    return {"ours": partial(ours, net), "ebmkit": helped(lambda x: kit(net, x).loss, net), "torchebm": helped(tebm, net)}
 
 
 def step(loss: Loss, net: nn.Module, x: Tensor) -> Tensor:
     net.zero_grad()
-    # The peers cannot differentiate fused attention twice unless they are helped like this.
-    with nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
-        value = loss(x)
+    value = loss(x)
     value.backward()
     return value
 

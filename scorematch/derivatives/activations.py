@@ -81,12 +81,13 @@ def mish(z: Tensor) -> Jet:
     return _gated(z, _composed(tanh, softplus(z, threshold=40.0)))
 
 
-def _normal_cdf(z: Tensor) -> Jet:
-    yield torch.erfc(z * -math.sqrt(0.5)) / 2
+def _exact_gelu(z: Tensor) -> Jet:
+    yield functional.gelu(z)
+    yield torch.ops.aten.gelu_backward(torch.ones_like(z), z)
     squared = z * z
-    yield (density := (squared / -2).exp() / math.sqrt(2 * math.pi))
-    yield -z * density
-    yield (squared - 1) * density
+    density = torch.add(z.new_full((), -math.log(2 * math.pi) / 2), squared, alpha=-0.5).exp()
+    yield (second := torch.addcmul(density + density, density, squared, value=-1))
+    yield -z * torch.add(second, density, alpha=2)
 
 
 def _gelu_cubic(z: Tensor) -> Jet:
@@ -99,7 +100,7 @@ def _gelu_cubic(z: Tensor) -> Jet:
 
 
 def gelu(z: Tensor, approximate: str = "none") -> Jet:
-    return _gated(z, _composed(sigmoid, _gelu_cubic(z)) if approximate == "tanh" else _normal_cdf(z))
+    return _gated(z, _composed(sigmoid, _gelu_cubic(z))) if approximate == "tanh" else _exact_gelu(z)
 
 
 def celu(z: Tensor, alpha: float = 1.0) -> Jet:

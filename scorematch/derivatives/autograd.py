@@ -48,7 +48,7 @@ def pull_back(output: Tensor, inputs: Sequence[Tensor], cotangent: Tensor, graph
 
 def _modules(function: Any) -> list[nn.Module]:
     owner = getattr(function, "__self__", function)
-    return list(owner.modules()) if isinstance(owner, nn.Module) else []
+    return private.submodules(owner) if isinstance(owner, nn.Module) else []
 
 
 @contextmanager
@@ -134,7 +134,7 @@ class AutogradExpansion(Expansion):
         self._x, self._connected, self._for_x_alone = forward.x, forward.connected, forward.for_x_alone
         with recording():
             gradient = -forward.output if forward.field else forward.gradients([], graph=True)[0]
-            self._kinks, self._unsound = checks.check_graph(energy, forward.output, self._x)
+            self._kinks, self._unsound = checks.check_graph(energy, forward.output, self._x, None if forward.field else gradient)
         self._gradient = gradient
         # A checkpoint cannot compute its tensors again under vmap.
         self._can_vmap = private.saving_hooks() is None
@@ -202,7 +202,7 @@ class TransformedExpansion(Expansion):
         def output(rows: Tensor) -> Tensor:
             with differentiable(energy, x):
                 result = _checked(energy(rows.view(x.shape).clone(), **conditions), x, field)
-            self._kinks, self._unsound = checks.check_graph(energy, result, rows, transformed=True)
+            self._kinks, self._unsound = checks.check_graph(energy, result, rows)
             return result
 
         gradient: Callable[[Tensor], Tensor] = torch.func.grad(lambda rows: output(rows).sum())

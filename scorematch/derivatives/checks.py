@@ -123,10 +123,10 @@ def check_batch_norm(modules: list[nn.Module]) -> None:
             )
 
 
-def check_graph(energy: Any, output: Tensor, x: Tensor, transformed: bool = False) -> tuple[list[str], list[str]]:
+def check_graph(energy: Any, output: Tensor, x: Tensor, gradient: Tensor | None = None) -> tuple[list[str], list[str]]:
     """Check the graph from x (B, d) to energies (B,) or scores (B, d).
 
-    It returns the names of the kinks in it, and of the operations whose third derivative is wrong.
+    ``gradient`` is that of the energies, if it is at hand. It returns the names of the kinks in it, and of the operations whose third derivative is wrong.
     """
     nodes = graphs.nodes(output.grad_fn)
     names = [node.name() for node in nodes]
@@ -134,8 +134,8 @@ def check_graph(energy: Any, output: Tensor, x: Tensor, transformed: bool = Fals
     # These cost backward passes, so they run at the 1st, 2nd, 4th, 8th... call with one graph.
     if (passed[key] + 1).bit_count() == 1:
         # Under vmap, values cannot be looked at.
-        with suppress(RuntimeError) if transformed else nullcontext():
-            _check_independent_rows(output, x, names, seed=passed[key])
+        with suppress(RuntimeError) if private.transformed() else nullcontext():
+            _check_independent_rows(output, x, gradient, names, seed=passed[key])
         if output.ndim == 1 and graphs.custom_functions(output):
             _check_twice_differentiable(output, x)
     passed[key] += 1
@@ -175,23 +175,28 @@ def _signature(nodes: list[Any], names: list[str], rows: int) -> int:
     return hash((*names, *(private.saved(node, "training", None) for node in norms), rows > 1))
 
 
-def _check_independent_rows(output: Tensor, x: Tensor, names: list[str], seed: int) -> None:
+def _check_independent_rows(output: Tensor, x: Tensor, gradient: Tensor | None, names: list[str], seed: int) -> None:
     """Weighting each row's output must weight that row's gradient, and no other."""
-    generator, gradient = torch.Generator().manual_seed(seed), None
-    cotangent = torch.rand(output.shape[1:], generator=generator, device="cpu").to(output).add(1).expand_as(output) / 2
-    if output.requires_grad:
-        (gradient,) = torch.autograd.grad(output, x, cotangent, retain_graph=True, allow_unused=True)
-    if gradient is None:
-        refuse_cut_off("energy" if output.ndim == 1 else "score network")
-    if len(x) == 1:
-        return
+    generator = torch.Generator().manual_seed(seed)
+    cotangent = torch.ones_like(output)
+    if output.ndim > 1:
+        cotangent = cotangent * torch.rand(output.shape[1], generator=generator, device="cpu").to(output)
     # Powers of two scale every rounding error alike.
     kinds = torch.randperm(len(x), generator=generator, device="cpu") % 12
     weights = ((1 - kinds % 2 * 2) * 0.5 ** (kinds // 2)).to(output)
-    (weighted,) = torch.autograd.grad(output, x, (cotangent.t() * weights).t(), retain_graph=True)
-    sizes, errors = gradient.abs().sum(1), (weighted - weights[:, None] * gradient).abs().sum(1)
-    # Terms that cancel, such as a maximum taken out of an exponential, leave rounding errors.
-    if (errors > (sizes + sizes.nanmedian()) * torch.finfo(output.dtype).eps ** 0.5).any():
+
+    def pulled(cotangent: Tensor) -> Tensor:
+        found = torch.autograd.grad(output, x, cotangent, True, allow_unused=True)[0] if output.requires_grad else None
+        return refuse_cut_off("energy" if output.ndim == 1 else "score network") if found is None else found
+
+    def differs(gradient: Tensor) -> bool:
+        sizes, errors = gradient.abs().sum(1), (weighted - weights[:, None] * gradient).abs().sum(1)
+        # Terms that cancel, such as a maximum taken out of an exponential, leave rounding errors.
+        return bool((errors > (sizes + sizes.nanmedian()) * torch.finfo(output.dtype).eps ** 0.5).any())
+
+    weighted = pulled((cotangent.t() * weights).t())
+    # The gradient at hand may come from other formulas, so it can only acquit.
+    if (gradient is None or differs(gradient.detach())) and differs(pulled(cotangent)):
         normalised = any("BatchNorm" in name for name in names)
         cause = "BatchNorm in training mode" if normalised else "a batch statistic, or attention without batch_first"
         raise ValueError(

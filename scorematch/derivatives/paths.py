@@ -126,7 +126,7 @@ class _Slope(Expansion):
             _order.reset(token)
         (self.gradient,) = forward.gradients([], forward.connected)
         with recording():
-            checks.check_graph(energy, forward.output, forward.x)
+            checks.check_graph(energy, forward.output, forward.x, self.gradient)
 
     @cached_property
     def _whole(self) -> Expansion:

@@ -44,7 +44,7 @@ def is_batched(tensor: Tensor) -> bool:
     return any(test is None or test(tensor) for test in _batched_tests)
 
 
-def onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+def onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """rows @ weight.T + bias, with no derivative."""
     if _onednn_linear is None:
         return nn.functional.linear(rows, weight, bias)
@@ -72,6 +72,19 @@ def saving_hooks() -> object:
             return None
     except RuntimeError:
         return object()
+
+
+def submodules(module: nn.Module) -> list[nn.Module]:
+    """As ``module.modules()`` gives them, but faster."""
+    if not hasattr(module, "_modules"):
+        return list(module.modules())
+    found, seen = [module], {id(module), id(None)}
+    for parent in found:
+        for child in parent._modules.values():
+            if id(child) not in seen:
+                seen.add(id(child))
+                found.append(child)  # type: ignore[arg-type]
+    return found
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -16,8 +16,10 @@ from torch import Tensor
 
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ForwardPass, pull_back
+from scorematch.derivatives.checks import check_graph
 from scorematch.derivatives.expansion import Expansion, chunk_size
 from scorematch.derivatives.layerwise.chain import Chain
+from scorematch.derivatives.layerwise.extending import UsersOperation
 from scorematch.derivatives.layerwise.operations import INPUT, Factors, Product, Step
 from scorematch.derivatives.layerwise.plan import Plan, plan_for
 from scorematch.derivatives.layerwise.tangents import Tangents
@@ -96,8 +98,12 @@ class LayerwiseExpansion(Expansion):
             # The second derivative of x·s(x), counted at that product alone, is 2 vᵀ(∇s)v.
             steps, held = [*steps, Step(Product(False), (0, count - 1), steps[0].shape)], [*held, (None, None)]
         plan = plan_for(tuple(steps), forward.field, x.device)
+        if any(isinstance(step.operation, UsersOperation) for step in steps):
+            # Nothing else shows that it keeps the rows apart.
+            with recording():
+                check_graph(forward.energy, forward.output, x)
         if forward.field:
-            gradient, found = -forward.output, [x.new_full((), -0.5)]
+            gradient, found = -forward.output, [x.new_full((), -0.5).expand_as(x)]
         else:
             gradient, *found = forward.gradients([tape.edges[i] for i in plan.curved], forward.connected)
         adjoints, dtype = dict(zip(plan.curved, found, strict=True)), _working(tape.dtypes)

@@ -1,6 +1,7 @@
 """The few functions with a backward pass of their own. Each can be differentiated any number of times."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -16,9 +17,6 @@ ONEDNN_MULTIPLICATIONS = 2**22
 
 ONEDNN_WIDTH = 32
 """It loses on narrower matrices."""
-
-LOOP_FLOATS = 2**13
-"""From this size on, a loop over directions is faster than one product with a temporary."""
 
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512" and torch.backends.mkldnn.is_available()
 
@@ -75,59 +73,19 @@ class Standardized(torch.autograd.Function):
     def backward(ctx: Any, d_y: Any, d_scale: Any) -> tuple[Any, ...]:
         y, scale = ctx.saved_tensors
         d_y = torch.zeros_like(y) if d_y is None else d_y
+        if ctx.centred and not needs_one_graph(d_y, d_scale):
+            # PyTorch's own first derivative, at an input that is already standardised.
+            unit = torch.zeros_like(scale), torch.ones_like(scale), None, None, (True, False, False)
+            d_z = torch.ops.aten.native_layer_norm_backward(d_y, y, y.shape[-1:], *unit)[0]
+            if d_scale is not None:
+                d_z.addcmul_(y, d_scale * scale, value=-1 / y.shape[-1])
+            return d_z.mul_(scale), None, None
         along = (d_y * y).sum(-1, keepdim=True)
         if d_scale is not None:
             along = torch.addcmul(along, d_scale, scale)
         if ctx.centred:
-            d_y = torch.sub(d_y, d_y.sum(-1, keepdim=True), alpha=1 / y.shape[-1])
-        return torch.addcmul(d_y, y, along * (-1 / y.shape[-1])) * scale, None, None
-
-
-class Bend(torch.autograd.Function):
-    """(t, σ', c) -> σ'·t and c·t², which is ``summed`` over the directions or not. σ' or c may be None."""
-
-    @staticmethod
-    def plain(t: Tensor, slope: Any, curvature: Any, summed: bool) -> tuple[Any, Any]:
-        tangent = None if slope is None else t * slope
-        return tangent, None if curvature is None else (_dot(t, t) if summed else t * t) * curvature
-
-    @staticmethod
-    def forward(ctx: Any, t: Tensor, slope: Any, curvature: Any, summed: bool) -> tuple[Any, Any]:
-        squares = None if curvature is None else _dot(t, t) if summed else t * t
-        ctx.summed = summed
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(t, slope, curvature, squares)
-        return None if slope is None else t * slope, None if squares is None else squares * curvature
-
-    @staticmethod
-    def backward(ctx: Any, d_tangent: Any, d_terms: Any) -> tuple[Any, ...]:
-        t, slope, curvature, squares = ctx.saved_tensors
-        d_t = d_slope = d_curvature = None
-        if d_tangent is not None:
-            d_slope = _dot(d_tangent, t)[0] if ctx.needs_input_grad[1] else None
-            d_t = d_tangent * slope if ctx.needs_input_grad[0] else None
-        if d_terms is not None:
-            if torch.is_grad_enabled():
-                squares = _dot(t, t) if ctx.summed else t * t
-            d_curvature, pull = _dot(d_terms, squares)[0], d_terms * curvature
-            if d_t is None:
-                d_t = t * (2 * pull)
-            else:
-                d_t = (d_t.addcmul if needs_one_graph(d_terms) else d_t.addcmul_)(t, pull, value=2)
-        return d_t, d_slope, d_curvature, None
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    """Σ_k left_k · right_k, with ``keepdim``."""
-    if len(left) == 1:
-        return left * right
-    if max(left[0].numel(), right[0].numel()) < LOOP_FLOATS or needs_one_graph(left, right):
-        return (left * right).sum(0, keepdim=True)
-    (first, other), *rest = zip(left.unbind(), right.unbind(), strict=True)
-    total = first * other
-    for pair in rest:
-        total.addcmul_(*pair)
-    return total[None]
+            d_y = d_y - d_y.mean(-1, keepdim=True)
+        return (d_y + y * (along * (-1 / y.shape[-1]))) * scale, None, None
 
 
 def needs_one_graph(*cotangents: Tensor | None) -> bool:
@@ -205,9 +163,11 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, ...]:
         (rows, weight), (for_rows, for_weight, for_bias, _) = ctx.saved_tensors, ctx.needs_input_grad
-        d_rows = linear(cotangent, weight.T, None, ctx.passes) if for_rows else None
+        # Without a graph, the checks that led here still hold.
+        product = partial(linear, passes=ctx.passes) if needs_one_graph(cotangent) else private.onednn_linear
+        d_rows = product(cotangent, weight.T) if for_rows else None
         if ctx.passes is not None and ctx.passes.for_x_alone:
             return d_rows, None, None, None
         cotangent = cotangent.reshape(-1, weight.shape[0])
-        d_weight = linear(cotangent.T, rows.reshape(-1, weight.shape[1]).T) if for_weight else None
+        d_weight = product(cotangent.T, rows.reshape(-1, weight.shape[1]).contiguous().T) if for_weight else None
         return d_rows, d_weight, cotangent.sum(0) if for_bias else None, None

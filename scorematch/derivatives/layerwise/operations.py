@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from scorematch.derivatives.layerwise.functions import Bend, linear
+from scorematch.derivatives.layerwise.functions import linear
 
 Factors = Sequence[Any]
 Carried = tuple[Any, Tensor | None]
@@ -183,17 +183,18 @@ class Mask(Operation):
 
 @dataclass(frozen=True)
 class Reduce(Operation):
-    """The sum over some axes, which are dropped unless ``keepdim``."""
+    """The sum or the ``mean`` over some axes, which are dropped unless ``keepdim``."""
 
     axes: Shape
     keepdim: bool
+    mean: bool
 
     @property
     def shares(self) -> bool:
         return 0 not in self.axes
 
     def carry(self, factors: Factors, t: Tensor) -> Carried:
-        return t.sum([axis + 1 for axis in self.axes], self.keepdim), None
+        return (t.mean if self.mean else t.sum)([axis + 1 for axis in self.axes], self.keepdim), None
 
     def reach(self, *reaches: Tensor) -> Tensor:
         return reaches[0].amax([axis + 1 for axis in self.axes], self.keepdim)
@@ -309,9 +310,11 @@ class Elementwise(Operation):
         return held[0], None if adjoint is None else adjoint * held[1]
 
     def carry(self, factors: Factors, t: Tensor) -> Carried:
-        slope, curvature = factors[0] if self.onward else None, factors[1] if self.counted else None
-        by_hand = torch.is_grad_enabled() and not torch.compiler.is_compiling()
-        return (Bend.apply if by_hand else Bend.plain)(t, slope, curvature, self.summed)
+        slope, curvature = factors
+        tangent = t * slope if self.onward else None
+        if curvature is None or not self.counted:
+            return tangent, None
+        return tangent, ((t * t).sum(0, keepdim=True) if self.summed and len(t) > 1 else t * t) * curvature
 
     def reach(self, *reaches: Tensor) -> Tensor:
         return reaches[0]
@@ -337,15 +340,21 @@ class Product(Operation):
         return not self.matrices
 
     def factors(self, held: Factors, adjoint: Any) -> Factors:
-        return *held, None if adjoint is None else 2 * adjoint
+        return *held, None if adjoint is None else adjoint + adjoint
 
     def carry(self, factors: Factors, *tangents: Tensor) -> Carried:
         left, right, twice_adjoint = factors
         times = torch.matmul if self.matrices else torch.mul
         if self.constant is not None:
             return times(left, tangents[0]) if self.constant == 0 else times(tangents[0], right), None
-        tangent = times(tangents[0], right) + times(left, tangents[1]) if self.onward else None
-        return tangent, None if twice_adjoint is None else times(*tangents) * twice_adjoint
+        a, b = tangents
+        if self.matrices and a.ndim == 4 and len(a) == 1 and a.shape[1] == b.shape[1]:
+            # For small matrices, matmul's broadcasting costs more than the products.
+            a, b = a.squeeze(0), b.squeeze(0)
+            tangent = (a.bmm(right) + left.bmm(b))[None] if self.onward else None
+            return tangent, None if twice_adjoint is None else (a.bmm(b) * twice_adjoint)[None]
+        tangent = times(a, right) + times(left, b) if self.onward else None
+        return tangent, None if twice_adjoint is None else times(a, b) * twice_adjoint
 
     def reach(self, *reaches: Tensor) -> Tensor:
         if self.matrices:
@@ -361,8 +370,8 @@ class Product(Operation):
 class Standardize(Operation):
     """y = r·(z - mean z) over the last of two or more axes, which holds y and r = 1/√(var z + ε).
 
-    For a centred tangent t and a = mean(y·t), the tangent is r·(t - a·y) and the terms are
-    r²·(-2a⟨g, t⟩ + ⟨g, y⟩(3a² - mean t²)). Without centring, the same holds of t itself.
+    With a = mean(y·t), the tangent is u = r·(t - mean t - a·y) and the terms are -r·u·(2a·g + mean(g·y)·t).
+    Unless it is ``centred``, the means of z and t stay in.
     """
 
     centred: bool
@@ -371,22 +380,18 @@ class Standardize(Operation):
 
     def factors(self, held: Factors, adjoint: Any) -> Factors:
         y, scale = held
+        minus_mean = y * (-1 / y.shape[-1])
         if adjoint is None:
-            return y, scale, None, None
-        weighted = adjoint * scale.square()
-        return y, scale, weighted, _dot(weighted, y)
+            return y, scale, minus_mean, None, None
+        return y, scale, minus_mean, adjoint * (scale + scale), _dot(adjoint, minus_mean) * scale
 
     def carry(self, factors: Factors, t: Tensor) -> Carried:
-        y, scale, adjoint, along = factors
-        share = 1 / t.shape[-1]
+        y, scale, minus_mean, across, along = factors
         if self.centred:
-            t = t - t.sum(-1, keepdim=True) * share
-        minus_a = _dot(t, y) * -share
-        tangent = (t + minus_a * y) * scale
-        if adjoint is None:
-            return tangent, None
-        spread = t.square().sum(-1, keepdim=True) * share
-        return tangent, 2 * minus_a * _dot(t, adjoint) + along * (3 * minus_a.square() - spread)
+            t = t - t.mean(-1, keepdim=True)
+        minus_a = _dot(t, minus_mean)
+        u = (t + minus_a * y) * scale
+        return u, None if across is None else minus_a * _dot(u, across) + along * _dot(u, t)
 
     def reach(self, *reaches: Tensor) -> Tensor:
         return pooled(reaches[0], -1)
@@ -418,7 +423,7 @@ class Softmax(Operation):
         mean = _dot(t, p, self.axis)
         u = t - mean
         tangent = p * u if self.kind == "softmax" else mean if self.kind == "logsumexp" else u
-        return tangent, None if curvature is None else _dot(u.square(), curvature, self.axis)
+        return tangent, None if curvature is None else u * u * curvature
 
     def reach(self, *reaches: Tensor) -> Tensor:
         return reaches[0].amax(self.axis, keepdim=True)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
+from torch.autograd.graph import GradientEdge, get_gradient_edge, saved_tensors_hooks
 from torch.overrides import TorchFunctionMode, redispatch_function
 
 from scorematch.derivatives import private
@@ -46,7 +46,7 @@ class Recorder(TorchFunctionMode):
     ``rules`` finds the rule of a function or of its name. ``order`` is the highest derivative that is expected.
     """
 
-    def __init__(self, rules: Callable[[Any], Rule | None], x: Tensor | None = None, order: int = 3) -> None:
+    def __init__(self, rules: Callable[[Any, str], Rule | None], x: Tensor | None = None, order: int = 3) -> None:
         super().__init__()
         self.rules, self.order = rules, order
         self.passes = Passes()
@@ -68,12 +68,12 @@ class Recorder(TorchFunctionMode):
 
     def record(self, operation: Operation, inputs: list[Any], output: Tensor, *held: Any) -> Tensor:
         """Note that the operation made ``output`` from those of the inputs that depend on x."""
-        sources = tuple(self._followed[id(value)].index for value in inputs if id(value) in self._followed)
+        sources = tuple([self._followed[key].index for key in map(id, inputs) if key in self._followed])
         if sources:
             if not output.is_floating_point() or not output.numel():
                 raise NotCovered("makes a tensor that is empty or not real")
             if operation.curved:
-                self.edges[len(self.steps)] = get_gradient_edge(output)
+                self.edges[len(self.steps)] = GradientEdge(output.grad_fn, output.output_nr)
             self._note(Step(operation, sources, tuple(output.shape)), held, output)
         return output
 
@@ -108,19 +108,14 @@ class Recorder(TorchFunctionMode):
         self._save_as_at_the_start()
         if not torch.is_grad_enabled():
             return func(*args, **kwargs)
-        name, in_place = _name(func)
-        rule = self.rules(func) or self.rules(name)
-        if rule is None and _is_wrapper(func):
-            with self:
-                return redispatch_function(func, types, args, kwargs)
+        name, in_place = name_of(func)
+        rule = self.rules(func, name)
         tensors = _tensors(args, kwargs)
         if followed := not self._followed.keys().isdisjoint(map(id, tensors)):
             self._require_known(tensors)
             followed = self._refusal is None
-        if not followed and not (rule is not None and rule.always):
-            return func(*args, **kwargs)
         cause = "which has no rule"
-        if rule is not None and all(type(tensor) in _PLAIN and tensor.layout == torch.strided for tensor in tensors):
+        if rule is not None and (followed or rule.always) and _are_plain(tensors):
             try:
                 if in_place or kwargs.get("inplace"):
                     return self._apply_in_place(rule, getattr(Tensor, name, func), args, kwargs)
@@ -128,6 +123,9 @@ class Recorder(TorchFunctionMode):
             except (NotCovered, TypeError, ValueError, IndexError, RuntimeError):
                 # If the call itself is at fault, PyTorch says why.
                 cause = "in a way that has no rule"
+        if _is_wrapper(func):
+            with self:
+                return redispatch_function(func, types, args, kwargs)
         result = func(*args, **kwargs)
         if followed:
             reason = f"it calls {name or getattr(func, '__name__', func)}, {cause}"
@@ -181,6 +179,10 @@ def _tensors(args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     return found
 
 
+def _are_plain(tensors: list[Tensor]) -> bool:
+    return all(type(tensor) in _PLAIN and tensor.layout is torch.strided for tensor in tensors)
+
+
 def _is_wrapper(func: Any) -> bool:
     """Whether it is one of PyTorch's Python functions, whose own calls can be watched instead."""
     return isinstance(func, FunctionType) and func.__module__ in ("torch.nn.functional", "torch.functional")
@@ -191,7 +193,7 @@ _WRAPPERS = {"batch_norm", "instance_norm", "group_norm", "softmax", "log_softma
 
 
 @lru_cache(maxsize=4096)
-def _name(func: Any) -> tuple[str, bool]:
+def name_of(func: Any) -> tuple[str, bool]:
     """The name of a function of PyTorch's, or "" for any other, and whether it works in place."""
     name, module = getattr(func, "__name__", ""), getattr(func, "__module__", None) or ""
     if isinstance(func, MethodWrapperType):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -10,16 +11,23 @@ from torch import Tensor
 from torch.nn import functional
 
 from scorematch.derivatives import activations
+from scorematch.derivatives.layerwise.operations import Copy
 from scorematch.derivatives.layerwise.recorder import Recorder
 from scorematch.derivatives.layerwise.rules import (
     Function,
+    add,
     axes_of,
+    dense,
     elementwise,
     indexed,
+    matmul,
+    multiply,
+    permute,
     require,
     reshaped,
     rule,
     scaled,
+    softmax,
     standardize,
 )
 
@@ -79,13 +87,6 @@ def _divide(tape: Recorder, func: Function, left: Any, right: Any, *, rounding_m
 def _power(tape: Recorder, func: Function, z: Any, exponent: Any) -> Tensor:
     require(isinstance(exponent, int | float))
     return elementwise(tape, z, partial(activations.power, exponent=exponent), input_is_kept=True)
-
-
-@rewrite("mean")
-def _mean(z: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
-    count = math.prod(z.shape[axis] for axis in axes_of(z, dim))
-    wide = dtype or torch.promote_types(z.dtype, torch.float32)
-    return (z.sum(dim, keepdim, dtype=wide) / count).to(dtype or z.dtype)
 
 
 @rewrite("var")
@@ -177,31 +178,32 @@ def _bilinear(left: Tensor, right: Tensor, weight: Tensor, bias: Tensor | None =
 # Pieces
 
 
-def _along(tape: Recorder, z: Tensor, dim: int, index: int | slice) -> Tensor:
-    return indexed(tape, z, (*(slice(None),) * axes_of(z, dim)[0], index))
+def _piece(tape: Recorder, z: Tensor, dim: int, index: int | slice, result: Tensor) -> Tensor:
+    return indexed(tape, z, (*(slice(None),) * axes_of(z, dim)[0], index), result)
 
 
 @rule("split", "split_with_sizes", "chunk", "tensor_split")
 def _split(tape: Recorder, func: Function, z: Tensor, sizes: Any, dim: int = 0) -> tuple[Tensor, ...]:
-    lengths = [piece.shape[dim] for piece in func(z.detach(), sizes, dim)]
-    require(sum(lengths) == z.shape[dim])
-    return tuple(_along(tape, z, dim, slice(sum(lengths[:i]), sum(lengths[: i + 1]))) for i in range(len(lengths)))
+    pieces = func(z, sizes, dim)
+    edges = list(accumulate((piece.shape[dim] for piece in pieces), initial=0))
+    require(edges[-1] == z.shape[dim])
+    return tuple(_piece(tape, z, dim, slice(*edges[i : i + 2]), piece) for i, piece in enumerate(pieces))
 
 
 @rule("unbind")
 def _unbind(tape: Recorder, func: Function, z: Tensor, dim: int = 0) -> tuple[Tensor, ...]:
-    return tuple(_along(tape, z, dim, index) for index in range(z.shape[dim]))
+    return tuple(_piece(tape, z, dim, index, piece) for index, piece in enumerate(z.unbind(dim)))
 
 
 @rule("select")
 def _select(tape: Recorder, func: Function, z: Tensor, dim: int, index: int) -> Tensor:
-    return _along(tape, z, dim, int(index))
+    return _piece(tape, z, dim, int(index), z.select(dim, index))
 
 
 @rule("narrow")
 def _narrow(tape: Recorder, func: Function, z: Tensor, dim: int, start: int, length: int) -> Tensor:
-    require(0 <= start <= start + length <= z.shape[dim])
-    return _along(tape, z, dim, slice(int(start), int(start + length)))
+    first = int(start + z.shape[dim] if start < 0 else start)
+    return _piece(tape, z, dim, slice(first, first + length), z.narrow(dim, start, length))
 
 
 rewrite("stack")(lambda tensors, dim=0: torch.cat([z.unsqueeze(dim) for z in tensors], dim))
@@ -225,11 +227,11 @@ def _glu(z: Tensor, dim: int = -1) -> Tensor:
     return value * gate.sigmoid()
 
 
-@rule("dropout", "feature_dropout")
-def _dropout(tape: Recorder, func: Function, z: Tensor, p: float, train: bool) -> Tensor:
-    if not train or p == 0:
+@rule("dropout", "feature_dropout", functional.dropout)
+def _dropout(tape: Recorder, func: Function, z: Tensor, p: float, training: bool, inplace: bool = False) -> Tensor:
+    if not training or p == 0:
         return z
-    mask = func(torch.ones_like(z), p, train)
+    mask = func(torch.ones_like(z), p, training)
     return scaled(tape, z, mask, z * mask)
 
 
@@ -238,9 +240,9 @@ def _affine(tape: Recorder, y: Tensor, weight: Any, bias: Any, shape: Sequence[i
     if shape is not None:
         with tape:
             weight, bias = (None if each is None else each.view(shape) for each in (weight, bias))
-    with tape:
-        result = y.clone() if weight is None else y * weight
-        return (result if bias is None else result + bias).to(y.dtype)
+    result = tape.alias(y, y.clone()) if weight is None else multiply(tape, torch.mul, y, weight)
+    result = result if bias is None else add(tape, torch.add, result, bias)
+    return result if result.dtype == y.dtype else tape.alias(result, result.to(y.dtype))
 
 
 def _standardized(tape: Recorder, z: Tensor, leading: Sequence[int], eps: float, centred: bool = True) -> Tensor:
@@ -355,3 +357,28 @@ def _attention(
         blind = attn_mask.isneginf().all(-1, keepdim=True)
         weights = (logits + attn_mask.masked_fill(blind, 0)).softmax(-1) * ~blind
     return (functional.dropout(weights, dropout_p) if dropout_p else weights).to(value.dtype) @ value
+
+
+@rule("multi_head_attention_forward")
+def _self_attention(tape: Recorder, func: Function, query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any) -> Any:
+    """The plain case, in half as many operations as PyTorch's function takes. Others are followed through that."""
+    width, heads, weight, bias, *extras, dropout, out_weight, out_bias = args
+    training, _ = options.pop("training"), options.pop("average_attn_weights")
+    require(query is key is value and query.ndim == 3 and not (training and dropout))
+    require(all(option is None or option is False for option in (*extras, *options.values())))
+    (length, rows, _), size = query.shape, width // heads
+
+    def to_heads(z: Tensor) -> Tensor:
+        z = z.reshape(-1, length, rows, 3, heads, size).permute(0, 3, 2, 4, 1, 5)
+        return z.reshape(-1, 3, rows * heads, length, size)
+
+    def from_heads(z: Tensor) -> Tensor:
+        return z.transpose(-3, -2).reshape(-1, length, rows, width)
+
+    def moved(move: Function, z: Tensor) -> Tensor:
+        return tape.record(Copy(move, (move.__name__, heads)), [z], move(z).squeeze(0))
+
+    q, k, v = _unbind(tape, func, moved(to_heads, dense(tape, func, query, weight, bias)))
+    logits = matmul(tape, func, multiply(tape, func, q, size**-0.5), permute(tape, torch.transpose, k, 1, 2))
+    mixed = matmul(tape, func, softmax(tape, func, logits, -1), v)
+    return dense(tape, func, moved(from_heads, mixed), out_weight, out_bias), None

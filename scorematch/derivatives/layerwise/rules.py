@@ -28,8 +28,8 @@ _LOW = (torch.float16, torch.bfloat16)
 _INPUT_IS_KEPT = {"silu", "gelu", "softplus", "mish", "square", "sin", "cos"}
 
 
-def find_rule(key: Any) -> Rule | None:
-    return RULES.get(key) or (_activation_rule(key) if key in activations.TABLE else None)
+def find_rule(func: Function, name: str) -> Rule | None:
+    return RULES.get(func) or RULES.get(name) or (_activation_rule(name) if name in activations.TABLE else None)
 
 
 def rule(*keys: Any, always: bool = False) -> Callable[[Function], Function]:
@@ -100,11 +100,15 @@ def _aligned(tape: Recorder, z: Any, ndim: int) -> Any:
 
 
 @rule("permute", "transpose", "swapaxes", "swapdims", "movedim", "moveaxis", "t", "T", "mT")
-def _permute(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    # The strides of a probe show where each axis went.
-    probe = torch.empty_strided((1,) * z.ndim, tuple(range(z.ndim)), device="cpu")
+def permute(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     require(z.ndim)
-    return tape.record(op.Permute(func(probe, *args, **kwargs).stride()), [z], func(z, *args, **kwargs))
+    return tape.record(op.Permute(func(_probe(z.ndim), *args, **kwargs).stride()), [z], func(z, *args, **kwargs))
+
+
+@lru_cache
+def _probe(ndim: int) -> Tensor:
+    """A tensor whose strides show where a permutation sends each axis."""
+    return torch.empty_strided((1,) * ndim, tuple(range(ndim)), device="cpu")
 
 
 @rule("__getitem__")
@@ -112,14 +116,14 @@ def _index(tape: Recorder, func: Function, z: Tensor, index: Any) -> Tensor:
     parts = index if isinstance(index, tuple) else (index,)
     if not all(part is None or part is ... or type(part) in (int, slice) for part in parts):
         return _copy(tape, func, z, index)
-    return indexed(tape, z, parts)
+    return indexed(tape, z, parts, z[index])
 
 
-def indexed(tape: Recorder, z: Tensor, parts: tuple[Any, ...]) -> Tensor:
-    """z[parts], for integers, slices, None and an ellipsis."""
+def indexed(tape: Recorder, z: Tensor, parts: tuple[Any, ...], result: Tensor) -> Tensor:
+    """Record z[parts], for integers, slices, None and an ellipsis."""
     named = sum(part is not None and part is not ... for part in parts)
     keeps_rows = bool(parts) and (parts[0] == slice(None) or (parts[0] is ... and named < z.ndim))
-    return tape.record(op.Copy(lambda t: t[:, *parts], _key(parts), keeps_rows), [z], z[parts])
+    return tape.record(op.Copy(lambda t: t[:, *parts], _key(parts), keeps_rows), [z], result)
 
 
 @rule("flip", "roll", "repeat", "tile", "repeat_interleave", "index_select", "gather", "take_along_dim", "unfold")
@@ -169,14 +173,14 @@ def _summed(tape: Recorder, terms: list[Any], result: Tensor) -> Tensor:
 
 
 @rule("add")
-def _add(tape: Recorder, func: Function, left: Any, right: Any, *, alpha: float = 1) -> Tensor:
+def add(tape: Recorder, func: Function, left: Any, right: Any, *, alpha: float = 1) -> Tensor:
     if alpha != 1:
-        right = _multiply(tape, torch.mul, right, alpha) if tape.follows(right) else right * alpha
+        right = multiply(tape, torch.mul, right, alpha) if tape.follows(right) else right * alpha
     return _summed(tape, [left, right], left + right)
 
 
 @rule("mul", "multiply")
-def _multiply(tape: Recorder, func: Function, left: Any, right: Any) -> Tensor:
+def multiply(tape: Recorder, func: Function, left: Any, right: Any) -> Tensor:
     result = left * right
     left, right = _aligned(tape, left, result.ndim), _aligned(tape, right, result.ndim)
     if tape.follows(left) and tape.follows(right):
@@ -201,10 +205,16 @@ def _where(tape: Recorder, func: Function, *args: Any) -> Tensor:
     return _summed(tape, parts, result)
 
 
-@rule("sum")
-def _sum(tape: Recorder, func: Function, z: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
+def _reduce(
+    mean: bool, tape: Recorder, func: Function, z: Tensor, dim: Any = None, keepdim: bool = False, dtype: Any = None
+) -> Tensor:
     require(z.ndim)
-    return tape.record(op.Reduce(axes_of(z, dim), keepdim), [z], z.sum(dim, keepdim, dtype=dtype))
+    result = (z.mean if mean else z.sum)(dim, keepdim, dtype=dtype)
+    return tape.record(op.Reduce(axes_of(z, dim), keepdim, mean), [z], result)
+
+
+rule("sum")(partial(_reduce, False))
+rule("mean")(partial(_reduce, True))
 
 
 @rule("cumsum")
@@ -213,7 +223,7 @@ def _cumsum(tape: Recorder, func: Function, z: Tensor, dim: int) -> Tensor:
 
 
 @rule("linear")
-def _linear(tape: Recorder, func: Function, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+def dense(tape: Recorder, func: Function, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if tape.follows(weight) or tape.follows(bias) or weight.ndim != 2 or input.ndim < 2:
         with tape:
             return input @ weight.t() if bias is None else input @ weight.t() + bias
@@ -222,11 +232,11 @@ def _linear(tape: Recorder, func: Function, input: Tensor, weight: Tensor, bias:
 
 
 @rule("matmul", "mm", "bmm", "mv")
-def _matmul(tape: Recorder, func: Function, left: Tensor, right: Tensor) -> Tensor:
+def matmul(tape: Recorder, func: Function, left: Tensor, right: Tensor) -> Tensor:
     if left.ndim == 1 or right.ndim == 1:
         with tape:
             return (left @ right[:, None])[..., 0] if right.ndim == 1 else (left[None] @ right)[..., 0, :]
-    result = func(left, right)
+    result = (torch.bmm if left.ndim == right.ndim == 3 and len(left) == len(right) else func)(left, right)
     if right.ndim == 2 and not tape.follows(right):
         return tape.record(op.Linear(_low(result)), [left], result, right.T)
     left, right = _aligned(tape, left, result.ndim), _aligned(tape, right, result.ndim)
@@ -356,7 +366,7 @@ def standardize(tape: Recorder, z: Tensor, eps: float, centred: bool = True) -> 
 
 
 @rule("softmax", "special_softmax")
-def _softmax(tape: Recorder, func: Function, z: Tensor, dim: int, dtype: Any = None) -> Tensor:
+def softmax(tape: Recorder, func: Function, z: Tensor, dim: int, dtype: Any = None) -> Tensor:
     p = z.softmax(dim, dtype=dtype)
     return tape.record(op.Softmax("softmax", *(a - z.ndim for a in axes_of(z, dim))), [z], p, p)
 
