@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from scorematch import data, families, training
+from scorematch.derivatives.layerwise.extending import register_rule
 from scorematch.derivatives.paths import ScoreField, explain_path, hessian_diagonal
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
 from scorematch.energies.combinators import AffineEnergy, SumEnergy
@@ -101,6 +102,7 @@ __all__ = [
     "kfold_risk",
     "load",
     "loo_risk",
+    "register_rule",
     "ridge_solve",
     "select_bandwidth",
     "sure",

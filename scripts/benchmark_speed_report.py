@@ -11,7 +11,7 @@ Columns = list[tuple[str, str, str]]
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
-_CASE = [("d", "d", "{}"), ("energy", "energy", "{}"), ("batch", "batch", "{}"), ("threads", "threads", "{}")]
+_CASE = [("d", "d", "{}"), ("energy", "energy", "{}"), ("batch", "batch", "{}")]
 _NAMES = {"ebmkit": "ebmkit", "torchebm": "torchebm", "ours": "scorematch"}
 _TIMES = [*_CASE, *((key, name, "{:.1f}") for key, name in _NAMES.items()), ("ratio", "speed-up", "**{:.1f}×**")]
 _DIFFERENCE = ("difference", "difference", "{:.0e}")
@@ -23,8 +23,23 @@ TABLES: dict[str, Columns] = {
         ("gflops", "`mm` GFLOP/s", "{:.0f}"),
         _DIFFERENCE,
     ],
-    "sliced": _TIMES,
-    "other": [*_TIMES, _DIFFERENCE],
+    "sliced": [*_TIMES[:-1], ("ratio", "speed-up", "**{:.2f}×**")],
+    "other": [*_TIMES, _DIFFERENCE, ("gradient", "peers' error in gradient", "{:.1%}")],
+    "image": [
+        *_CASE,
+        ("directions", "directions", "{}"),
+        ("ours", "exact", "{:.1f}"),
+        ("per_pixel", "µs a pixel", "{:.1f}"),
+        ("sliced", "1 probe", "{:.1f}"),
+    ],
+    "hand": [
+        *_CASE,
+        *(
+            (f"{trace}{option}", f"{name}, {label}", "{:.1f}")
+            for trace, name in (("exact", "exact"), ("sliced", "1 probe"))
+            for option, label in (("", "by hand"), ("_general", "by autograd"))
+        ),
+    ],
     "memory": [
         *_CASE,
         ("task", "task", "{}"),

@@ -134,7 +134,9 @@ class AutogradExpansion(Expansion):
         self._x, self._connected, self._for_x_alone = forward.x, forward.connected, forward.for_x_alone
         with recording():
             gradient = -forward.output if forward.field else forward.gradients([], graph=True)[0]
-            self._kinks, self._unsound = checks.check_graph(energy, forward.output, self._x, None if forward.field else gradient)
+            self._kinks, self._unsound = checks.check_graph(
+                energy, forward.output, self._x, None if forward.field else gradient
+            )
         self._gradient = gradient
         # A checkpoint cannot compute its tensors again under vmap.
         self._can_vmap = private.saving_hooks() is None

@@ -71,9 +71,8 @@ def unsound(node: Any) -> str | None:
 
 def custom_functions(output: Tensor) -> str:
     """The names of those that were not written here."""
-    found = {
-        node.name().removesuffix("Backward") for node in nodes(output.grad_fn) if isinstance(node, BackwardCFunction)
-    }
+    custom: list[Any] = [node for node in nodes(output.grad_fn) if isinstance(node, BackwardCFunction)]
+    found = {node.name().removesuffix("Backward") for node in custom}
     return ", ".join(sorted(found - vars(functions).keys()))
 
 

@@ -48,6 +48,11 @@ class ScoreField(nn.Module):
             "energy for what needs its values, such as log_prob or a Metropolis step."
         )
 
+    def projection(self, x: Tensor, **conditions: Any) -> Tensor:
+        """One fixed mixture of each row's scores, for checks that look at an energy's values, as for its period."""
+        scores = checks.check_field(self.net(x, **conditions), x)
+        return scores @ torch.linspace(1, 2, scores.shape[1], dtype=scores.dtype, device=x.device).sqrt()
+
 
 @uncompiled
 def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,12 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from scorematch.derivatives.autograd import AutogradExpansion, pull_back, recording
+from scorematch.derivatives.autograd import pull_back, recording
+from scorematch.derivatives.checks import check_size
 from scorematch.derivatives.paths import Energy, expand, score
 from scorematch.energies.inputs import as_rows, at_either_precision, evaluating, take
+from scorematch.rules.differences import derivative_violation
 from scorematch.rules.divergence import require_kernel
+from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Kernel, RadialKernel
 from scorematch.rules.smoothness import Break, find_break
+from scorematch.rules.tails import measure_tails
 
 _SEGMENTS, _RAYS, _PAIRS = 16, 16, 512
 # Beyond this |y|, even a valid kernel may overflow if it is written naively, as log(cosh(t)) does.
@@ -55,8 +60,7 @@ def check_kernel(kernel: Kernel, dim: int = 2) -> Report:
     A numerical check can find violations, not prove their absence.
     """
     require_kernel(kernel)
-    if not isinstance(dim, int) or dim < 1:
-        raise ValueError(f"dim must be a positive integer, not {dim!r}.")
+    dim = check_size("dim", dim)
     # A radial kernel shows all it has in a plane, however wide the data are.
     dim = min(dim, 2) if isinstance(kernel, RadialKernel) else dim
     draws = torch.randn(4, _PAIRS, dim, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
@@ -155,12 +159,15 @@ def _break_between(energy: Energy, starts: Tensor, stops: Tensor, conditions: di
     return find_break(along, flat[:, 0])
 
 
-def check_energy(energy: Energy, x: Any, **conditions: Any) -> Report:
+def check_energy(energy: Energy, x: Any, *, domain: Domain | None = None, **conditions: Any) -> Report:
     """Look for violations of the paper's conditions on the density exp(-E), around and beyond the rows x.
 
     It must be twice continuously differentiable (P1) and positive (P2), with tails that decay (P3, P4).
-    Each row's energy must depend on that row alone. The energy and the global random state are left as they
-    were. The check can find violations, not prove their absence. Keyword arguments go to the energy.
+    Each row's energy must depend on that row alone. Its second derivatives, and the gradient of its loss in x and in
+    a module's weights, must agree with finite differences. The check can find violations, not prove their absence.
+    The energy and the global random state are left as they were. Keyword arguments go to the energy.
+
+    On a ``domain``, which defaults to a fitted model's own, the domain's conditions replace those on the tails.
 
     >>> x = torch.linspace(-2, 2, 20)
     >>> len(check_energy(lambda x: x.square().sum(1), x).violations)
@@ -170,7 +177,11 @@ def check_energy(energy: Energy, x: Any, **conditions: Any) -> Report:
     """
     if not callable(energy):
         raise TypeError(f"energy must be callable, not a {type(energy).__name__}.")
+    require_domain(domain)
+    if domain is None and isinstance(own := getattr(energy, "domain", None), Domain):
+        domain = own
     rows = as_rows(x, energy=energy).detach()
+    rows = rows if domain is None else domain.prepare(rows)
     devices = [] if rows.is_cpu else [rows.device]
     forked = torch.random.fork_rng(devices, device_type=rows.device.type)
     # The report says what the derivatives would warn of.
@@ -179,16 +190,21 @@ def check_energy(energy: Energy, x: Any, **conditions: Any) -> Report:
         if isinstance(energy, nn.Module):
             with suppress(RuntimeError, TypeError, ValueError, copy.Error):
                 doubled = {name: _double(value) for name, value in conditions.items()}
-                return _check_energy(copy.deepcopy(energy).double(), rows.double(), doubled)
+                with recording():
+                    twin = copy.deepcopy(energy).double()
+                weights = [weight for weight in twin.parameters() if weight.requires_grad]
+                return _check_energy(twin, rows.double(), doubled, domain, weights)
         with evaluating(energy):
-            return at_either_precision(lambda rows: _check_energy(energy, rows, conditions), rows.double())
+            return at_either_precision(lambda rows: _check_energy(energy, rows, conditions, domain), rows.double())
 
 
 def _double(value: Any) -> Any:
     return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
-def _check_energy(energy: Energy, x: Tensor, conditions: dict[str, Any]) -> Report:
+def _check_energy(
+    energy: Energy, x: Tensor, conditions: dict[str, Any], domain: Domain | None, weights: Sequence[Tensor] = ()
+) -> Report:
     report = Report(getattr(energy, "__name__", type(energy).__name__))
     generator = torch.Generator().manual_seed(0)
     index = torch.randperm(len(x), generator=generator)[torch.arange(_SEGMENTS) % len(x)]
@@ -200,8 +216,9 @@ def _check_energy(energy: Energy, x: Tensor, conditions: dict[str, Any]) -> Repo
     # Between two rows, a segment stays within any convex support. The long ones cross more breaks.
     shares = torch.where(torch.arange(_SEGMENTS) % 2 == 0, 0.97, 0.13).to(x)
     stops = rows + (shares[:, None] * (rows.roll(1, 0) - rows).flatten(1)).view_as(rows)
-    found = _break_between(energy, rows, stops, chosen)
-    if found < Break.NONE:
+    if problem := derivative_violation(energy, rows, chosen, weights, generator):
+        report.violations.append(problem)
+    elif (found := _break_between(energy, rows, stops, chosen)) < Break.NONE:
         report.violations.append(
             {
                 Break.VALUE: "The energy jumps (P1), and the score cannot see by how much.",
@@ -212,7 +229,14 @@ def _check_energy(energy: Energy, x: Tensor, conditions: dict[str, Any]) -> Repo
             }[found]
             + " Use smooth operations, such as SiLU or softplus."
         )
-    _check_tails(report, energy, x, take(chosen, torch.zeros(_RAYS, dtype=torch.long), _SEGMENTS), generator)
+    if domain is None:
+        _check_tails(report, energy, x, conditions, generator)
+    else:
+        report.notes.append("The density's behaviour at the domain's edges and in its tails was not checked.")
+        try:
+            domain.check_energy(energy, rows, chosen)
+        except ValueError as fault:
+            report.violations.append(str(fault))
     return report
 
 
@@ -236,43 +260,33 @@ def _row_violation(energy: Energy, x: Tensor, conditions: dict[str, Any]) -> str
 def _check_tails(
     report: Report, energy: Energy, x: Tensor, conditions: dict[str, Any], generator: torch.Generator
 ) -> None:
-    """Measure the power α of the density's fall, as |x|^-α, far out on rays from the data's centre."""
+    """Follow the density far out, on rays from the data's centre."""
     flat = x.flatten(1)
     dim, centre, spread = flat.shape[1], flat.median(0).values, flat.std(0, correction=0)
     spread = torch.where(spread > 0, spread, spread.max() if spread.any() else 1)
 
     def at(offsets: Tensor) -> Tensor:
-        return energy((centre + spread * offsets).view(-1, *x.shape[1:]), **conditions).reshape(_RAYS)
+        first = take(conditions, torch.zeros(len(offsets), dtype=torch.long), len(x))
+        return energy((centre + spread * offsets).view(-1, *x.shape[1:]), **first).reshape(len(offsets))
 
-    half = nn.functional.normalize(torch.randn(_RAYS // 2, dim, generator=generator).to(x), dim=1)
-    axes = torch.randperm(dim, generator=generator)[torch.arange(_RAYS // 2) % dim]
-    halves = half, nn.functional.one_hot(axes, dim).to(x)
-    rays = [torch.cat([directions, -directions]) for directions in halves]
-    # So far out, even a weak quadratic term outgrows a steep network.
-    radii = [10.0**power * math.sqrt(dim) for power in (6, 7, 8)]
+    half = nn.functional.normalize(torch.randn(_RAYS // 2, dim, generator=generator, device="cpu").to(x), dim=1)
     try:
-        rays.append(_descend(at, rays[0], 30 * math.sqrt(dim)))
-        values = torch.stack([torch.cat([at(radius * ray) for ray in rays]) for radius in radii])
+        tails = measure_tails(at, flat, _descend(at, torch.cat([half, -half]), 30 * math.sqrt(dim)))
     except (RuntimeError, ValueError) as error:
         cause = str(error).partition("\n")[0]
         report.notes.append(f"The tails were not checked, since the energy refuses far points: {cause}")
         return
-    near, far = values.diff(dim=0) / math.log(10)
-    # A power that still grows belongs to a tail that has not set in yet.
-    settled = far <= 2 * near.abs() + 1e-6
-    # Along one ray, as on the axes of a product of heavy tails, a power above 1 can be enough.
-    diverges = (far < 0) | (settled & (far < 1.001)) | (values == -math.inf).any(0)
-    if diverges.any() or (settled & (far < dim + 1e-3))[:_RAYS].all():
+    if tails.diverge:
         report.violations.append(
             "The density's tails do not decay fast enough to integrate (P3): in some direction the energy "
             "falls or levels off. Add a confining term such as |x|²/2, as MLPEnergy has."
         )
-    elif (polynomial := settled & far.isfinite()).any():
+    elif tails.power is not None:
         report.notes.append(
-            f"The tails fall as a power, about |x|^-{float(far[polynomial].min()):.3g}. That strictly "
+            f"The tails fall as a power, about |x|^-{tails.power:.3g}. That strictly "
             "misses P3, which asks for faster decay than any power, but it looks integrable."
         )
-    if not values.isfinite().all() and not diverges.any():
+    if not tails.finite and not tails.diverge:
         report.notes.append(
             "The energy is not finite far from the data. That is harmless if it merely overflows (P4). If "
             "the support is bounded (P2), the density must fall smoothly to zero at the bounds."
@@ -282,7 +296,7 @@ def _check_tails(
 def _descend(at: Energy, directions: Tensor, radius: float) -> Tensor:
     """Turn rays towards low energy, since in many dimensions random ones miss a narrow valley."""
     for step in range(_DESCENT_STEPS):
-        slope = AutogradExpansion(at, radius * directions, {}).gradient.nan_to_num(0, 0, 0)
+        slope = -score(at, radius * directions).nan_to_num(0, 0, 0)
         slope = slope - (slope * directions).sum(1, keepdim=True) * directions
         turned = directions - 0.8 ** (step + 1) * nn.functional.normalize(slope, dim=1)
         directions = nn.functional.normalize(turned, dim=1)

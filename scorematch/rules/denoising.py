@@ -1,13 +1,14 @@
 """Denoising score matching, at one noise level or at many."""
 
-import math
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from scorematch.derivatives.checks import check_batch, check_positive, check_reduction, reduce
+from scorematch.derivatives.modes import uncompiled
 from scorematch.derivatives.paths import Energy, score
+from scorematch.energies.protocols import is_noise_conditional
 
 
 class DenoisingLoss(nn.Module):
@@ -44,12 +45,8 @@ class DenoisingLoss(nn.Module):
         coupling: float = 0.0,
     ) -> None:
         super().__init__()
-        if sigma is not None and not (isinstance(sigma, float | Real) and 0 < sigma < math.inf):
-            raise ValueError(f"sigma must be a positive number, or None for many levels, not {sigma!r}.")
-        if reduction not in ("mean", "sum", "none"):
-            raise ValueError(f"Unknown reduction {reduction!r}: use mean, sum or none.")
-        if not (isinstance(coupling, float | Real) and 0 <= coupling < math.inf):
-            raise ValueError(f"coupling must be a number of at least 0, not {coupling!r}.")
+        sigma = None if sigma is None else check_positive("sigma", sigma)
+        reduction, coupling = check_reduction(reduction), check_positive("coupling", coupling, zero=True)
         if coupling and sigma is not None:
             raise ValueError("coupling ties many noise levels together: use it with sigma=None.")
         self.sigma = sigma
@@ -61,12 +58,10 @@ class DenoisingLoss(nn.Module):
     def extra_repr(self) -> str:
         return f"sigma={self.sigma}, antithetic={self.antithetic}, coupling={self.coupling}"
 
+    @uncompiled
     def forward(self, energy: Energy, x: Tensor, /, **conditions: Any) -> Tensor:
         """The loss on the batch x. Keyword arguments go to the energy."""
-        if not isinstance(x, Tensor) or not x.is_floating_point():
-            raise TypeError("x must be a floating-point tensor: convert it with torch.as_tensor(x).float().")
-        if x.ndim == 0 or x.numel() == 0:
-            raise ValueError(f"x must be a non-empty batch of rows, not shape {tuple(x.shape)}.")
+        check_batch(x)
         sigma = self._levels(energy, x)
         noise = self._draw(torch.randn, x.shape, x)
         if self.antithetic and not conditions:
@@ -76,9 +71,7 @@ class DenoisingLoss(nn.Module):
             # Conditions may hold one entry a row, so the batch must keep its size.
             draws = [noise, -noise] if self.antithetic else [noise]
             scores = torch.stack([self._rows(energy, x, sigma, z, conditions) for z in draws]).mean(0)
-        if self.reduction == "none":
-            return scores
-        return scores.mean() if self.reduction == "mean" else scores.sum()
+        return reduce(scores, self.reduction)
 
     def _draw(self, sampler: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
         device = like.device if self.generator is None else self.generator.device
@@ -87,13 +80,12 @@ class DenoisingLoss(nn.Module):
     def _levels(self, energy: Energy, x: Tensor) -> Tensor:
         if self.sigma is not None:
             return x.new_full((len(x),), self.sigma)
-        sigmas = getattr(energy, "sigmas", None)
-        if not isinstance(sigmas, Tensor):
+        if not is_noise_conditional(energy):
             raise ValueError(
                 "Denoising at many levels needs a noise-conditional energy, such as NoiseConditionalEnergy.\n"
                 "For this energy give the loss one level, for example sigma=0.1."
             )
-        sigmas, uniform = sigmas.to(x), self._draw(torch.rand, (len(x),), x)
+        sigmas, uniform = energy.sigmas.to(x), self._draw(torch.rand, (len(x),), x)
         if self.coupling:
             return sigmas.min() * (sigmas.max() / sigmas.min()) ** uniform
         return sigmas[(uniform * len(sigmas)).long().clamp(max=len(sigmas) - 1)]
@@ -102,7 +94,7 @@ class DenoisingLoss(nn.Module):
         z, column = z.reshape(len(x), -1), sigma[:, None]
         noisy = x.reshape(len(x), -1) + column * z
         if not self.coupling:
-            if isinstance(getattr(energy, "sigmas", None), Tensor):
+            if is_noise_conditional(energy):
                 conditions = {**conditions, "sigma": sigma}
             scores = score(energy, noisy.reshape(x.shape), **conditions).reshape(z.shape)
             return (column * scores + z).square().sum(1)

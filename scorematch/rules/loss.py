@@ -10,7 +10,7 @@ from scorematch.derivatives.checks import check_batch, check_reduction, reduce
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.layerwise.engine import averaging, compiled_with
 from scorematch.derivatives.modes import uncompiled, with_ordinary_tensors
-from scorematch.derivatives.paths import Energy, expand
+from scorematch.derivatives.paths import Energy, ScoreField, expand
 from scorematch.derivatives.traces import ExactTrace, Trace
 from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Hyvarinen, Kernel
@@ -31,19 +31,21 @@ class ScoreMatchingLoss(nn.Module):
         S(p, x) = k(x, s) - div[p ∇_y k(x, s)] / p,    s = ∇log p = -∇E
 
     An energy is any callable from a batch (B, ...) to (B,) or (B, 1). Keyword arguments of a call go to it.
+    A ``ScoreField`` may stand in its place.
 
     Args:
         kernel: ``Hyvarinen()``, the default, or ``LogCosh``, a ``RadialKernel`` or a ``Kernel``.
         trace: ``ExactTrace()``, the default, or a ``HutchinsonTrace``.
         reduction: "mean", "sum", or "none" for one score a row.
-        compile: train the layer-by-layer path through ``torch.compile``. A string names the backend.
+        compile: send the layer-by-layer tangents through ``torch.compile``. A string names the backend.
         domain: where the data lives, such as ``Positive()`` or ``Sphere()``. The default is all of space.
 
     Reference: W. Ehm, "Unbiased risk estimation and scoring rules", Theorem 1.
 
-    >>> loss = ScoreMatchingLoss(reduction="none")
-    >>> loss(lambda x: x.square().sum(-1) / 2, torch.tensor([[0.0], [2.0]])).tolist()
-    [-2.0, 2.0]
+    Example:
+        >>> loss = ScoreMatchingLoss(reduction="none")
+        >>> loss(lambda x: x.square().sum(-1) / 2, torch.tensor([[0.0], [2.0]])).tolist()
+        [-2.0, 2.0]
     """
 
     def __init__(
@@ -78,7 +80,7 @@ class ScoreMatchingLoss(nn.Module):
         if self.domain is not None:
             check_batch(x)
             x = self.domain.prepare(x)
-            self.domain.check_energy(energy, x, conditions)
+            self.domain.check_energy(energy.projection if isinstance(energy, ScoreField) else energy, x, conditions)
         with compiled_with(self.backend):
             expansion = expand(energy, x, **conditions)
         rows = x.reshape(len(x), -1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,19 @@ RAYS = 128
 _RADII = (1e6, 1e7, 1e8)
 
 
+class Tails(NamedTuple):
+    diverge: bool
+    power: float | None
+    """The least α, if the density falls only as a power on some ray."""
+    finite: bool
+    """Whether the energy is finite that far out."""
+
+
 def tails_diverge(energy_at: Callable[[Tensor], Tensor], like: Tensor, extra_rays: Tensor | None = None) -> bool:
+    return measure_tails(energy_at, like, extra_rays).diverge
+
+
+def measure_tails(energy_at: Callable[[Tensor], Tensor], like: Tensor, extra_rays: Tensor | None = None) -> Tails:
     """Measure the power α of the density's fall, as |x|^-α, along random rays and along axes.
 
     It can find a divergence, not prove that there is none: an endless oblique ridge passes unless a ray is on it.
@@ -32,4 +45,9 @@ def tails_diverge(energy_at: Callable[[Tensor], Tensor], like: Tensor, extra_ray
     settled = far <= 2 * near.abs() + 1e-6
     # Along one ray, as on the axes of a product of heavy tails, a power above 1 can be enough.
     diverges = (far < 0) | (settled & (far < 1.001)) | (values == -math.inf).any(0)
-    return bool(diverges.any() or (settled & (far < dim + 1e-3))[:RAYS].all())
+    powers = far[settled & far.isfinite()]
+    return Tails(
+        bool(diverges.any() or (settled & (far < dim + 1e-3))[:RAYS].all()),
+        float(powers.min()) if len(powers) else None,
+        bool(values.isfinite().all()),
+    )

@@ -189,3 +189,12 @@ def test_a_kink_is_reported_once_in_a_training_loop():
         for _ in range(3):
             loss(net, torch.randn(4, 3))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("seen", "by"), [(0, 1), (1, 0), (3, 9), (8, 2)])
+def test_one_pair_of_rows_that_interact(seen, by):
+    def energy(x):
+        return x.square().sum(1).index_add(0, torch.tensor([by]), (x[by] * x[seen]).sum()[None])
+
+    with pytest.raises(ValueError, match="interact"):
+        loss(energy, torch.randn(10, 3))

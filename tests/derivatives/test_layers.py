@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 from torch import nn
-from torch.nn import functional as F  # noqa: N812
+from torch.nn import functional as F
 from torch.nn.utils import parametrizations
 
 import scorematch as sm
@@ -49,9 +49,38 @@ def written_to(z):
 PADDING = torch.tensor([[False, False, True, True], [False] * 4, [False, True, False, False]])
 BLIND = torch.ones(4, 4, dtype=torch.bool).tril(-1)
 
-ACTIVATIONS = "CELU ELU GELU GLU LogSigmoid Mish SiLU Sigmoid Softplus Softsign Tanh Tanhshrink Identity".split()
-FUNCTIONS = "sin cos tan sinh cosh square exp expm1 exp2 atan asinh erf erfc neg".split()
-ON_UNIT_INTERVAL = "log log1p log2 log10 sqrt rsqrt reciprocal asin atanh lgamma".split()
+ACTIVATIONS = [
+    "CELU",
+    "ELU",
+    "GELU",
+    "GLU",
+    "LogSigmoid",
+    "Mish",
+    "SiLU",
+    "Sigmoid",
+    "Softplus",
+    "Softsign",
+    "Tanh",
+    "Tanhshrink",
+    "Identity",
+]
+FUNCTIONS = [
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "square",
+    "exp",
+    "expm1",
+    "exp2",
+    "atan",
+    "asinh",
+    "erf",
+    "erfc",
+    "neg",
+]
+ON_UNIT_INTERVAL = ["log", "log1p", "log2", "log10", "sqrt", "rsqrt", "reciprocal", "asin", "atanh", "lgamma"]
 
 FOLLOWED = {
     **{name: (SEQUENCE, getattr(nn, name)) for name in ACTIVATIONS},

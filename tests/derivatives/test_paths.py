@@ -15,8 +15,11 @@ from torch.nn.utils import parametrizations, prune
 
 from scorematch.derivatives import autograd
 from scorematch.derivatives.activations import TABLE
+from scorematch.derivatives.algebra import QuadraticExpansion
 from scorematch.derivatives.autograd import AutogradExpansion
+from scorematch.derivatives.expansion import ClosedForm
 from scorematch.derivatives.layerwise import plan, tangents
+from scorematch.derivatives.layerwise.chain import read_chain
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion, averaging
 from scorematch.derivatives.layerwise.operations import Linear
 from scorematch.derivatives.paths import expand, explain_path, score
@@ -488,3 +491,86 @@ def test_any_graph_of_covered_operations(program, dim):
     energy = Custom(forward, dim)
     assert explain_path(energy).fast
     assert_right(energy, torch.randn(3, dim))
+
+
+class Bowl:
+    """Its closed form says that it is twice as steep as it is, which shows who was asked."""
+
+    def __call__(self, x):
+        return x.square().sum(1) / 2
+
+    def closed(self, x):
+        return QuadraticExpansion(x, torch.full_like(x[0], 2))
+
+
+class Annotated(Bowl):
+    def expand(self, rows) -> QuadraticExpansion:
+        return self.closed(rows)
+
+
+class AnnotatedForCheckersOnly(Bowl):
+    def expand(self, rows) -> "Expansion":  # noqa: F821
+        return self.closed(rows)
+
+
+class Bare(Bowl):
+    def expand(self, x):
+        return self.closed(x)
+
+
+class Declared(Bowl, ClosedForm):
+    def expand(self, rows):
+        return self.closed(rows)
+
+
+class FeatureExpansion(nn.Module):
+    pass
+
+
+class Grows(Bowl):
+    def expand(self, width) -> "FeatureExpansion":
+        raise SystemExit("This method must not be called.")
+
+
+class Features(Bowl):
+    def expand(self, x):
+        return torch.cat([x, x**2], 1)
+
+
+@pytest.mark.parametrize(
+    ("cls", "curvature"),
+    [(Annotated, 2), (AnnotatedForCheckersOnly, 2), (Bare, 2), (Declared, 2), (Grows, 1), (Features, 1)],
+)
+def test_which_methods_named_expand_are_closed_forms(cls, curvature):
+    x = torch.ones(2, 1)
+    assert expand(cls(), x).trace().tolist() == [curvature] * 2
+    assert ("closed-form" in explain_path(cls(), x).reason) == (curvature == 2)
+
+
+def test_a_closed_form_may_use_second_derivatives_for_its_gradient():
+    class Steepened(Bowl):
+        def expand(self, x):
+            return QuadraticExpansion(x, expand(lambda x: x.pow(4).sum(1), x).trace())
+
+    assert score(Steepened(), torch.ones(1, 1)) == -12
+
+
+@given(
+    dim=st.integers(1, 9),
+    hidden=st.lists(st.sampled_from([1, 2, 4]), min_size=1, max_size=3),
+    bias=st.booleans(),
+    floats=st.sampled_from([1, 25, 2**20]),
+)
+def test_a_chain_agrees_with_the_same_network_recorded(dim, hidden, bias, floats):
+    layers = [m for a, b in itertools.pairwise([dim, *hidden]) for m in (nn.Linear(a, b, bias), nn.Mish())]
+    net, x = nn.Sequential(*layers, nn.Linear(hidden[-1], 1)).double(), torch.randn(3, dim).double().requires_grad_()
+    assert read_chain(net, x) is not None
+    results = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tangents, "BLOCK_FLOATS", floats)
+        for expansion in (expand(net, x), AutogradExpansion(net, x, {})):
+            values = [expansion.diagonal(), expansion.trace(), expansion.gradient, score(net, x)]
+            for value in values:
+                inputs = [x, *net.parameters()]
+                results += torch.autograd.grad(value.sin().sum(), inputs, retain_graph=True, materialize_grads=True)
+    torch.testing.assert_close(results[: len(results) // 2], results[len(results) // 2 :])

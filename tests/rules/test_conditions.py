@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.nn.functional import elu, softplus
 
+import scorematch as sm
 from scorematch.energies.conv import ConvEnergy
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.kde import KDEEnergy
@@ -138,3 +139,50 @@ def test_checks_change_nothing_and_admit_their_limit():
     assert energy.training
     assert torch.equal(state, torch.get_rng_state())
     torch.testing.assert_close(energy.state_dict(), weights, rtol=0, atol=0)
+
+
+class Cube(torch.autograd.Function):
+    """z³, with a slope that is right to second order and has a third derivative of ``third``, not 6."""
+
+    @staticmethod
+    def forward(ctx, z, third):
+        ctx.save_for_backward(z)
+        ctx.third = third
+        return z**3
+
+    @staticmethod
+    def backward(ctx, g):
+        (z,) = ctx.saved_tensors
+        return g * (3 * z**2 + (ctx.third - 6) / 2 * (z - z.detach()) ** 2), None
+
+
+class Cubic(nn.Module):
+    def __init__(self, third):
+        super().__init__()
+        self.third = third
+
+    def forward(self, z):
+        return Cube.apply(z.tanh(), self.third)
+
+
+def test_the_gradient_of_the_loss_is_compared_with_differences():
+    x = torch.randn(20, 3)
+    assert check_energy(Confined(Cubic(6.0)), x).violations == []
+    (violation,) = check_energy(Confined(Cubic(5.99)), x).violations
+    assert "gradient of the loss in the weights" in violation
+    in_float32 = Confined(Cubic(0.0))
+    (violation,) = check_energy(lambda x: square(x) + 30 * in_float32.net(x)[:, 0], x).violations
+    assert "gradient of the loss in x" in violation
+
+
+def test_a_wrong_rule_is_found():
+    cube = sm.register_rule(lambda z: z**3, lambda t, z: 3 * z**2 * t, lambda g, t, z: 5 * g * z * t**2)
+    (violation,) = check_energy(lambda x: square(x) + cube(x.tanh()).sum(1), torch.randn(20, 3)).violations
+    assert "second derivatives are off" in violation
+
+
+def test_on_a_domain_its_conditions_replace_the_tails():
+    angles = torch.rand(20, 2)
+    assert check_energy(lambda x: x.cos().sum(1), angles, domain=sm.Torus()).violations == []
+    (violation,) = check_energy(square, angles, domain=sm.Torus()).violations
+    assert "periodic" in violation

@@ -6,7 +6,7 @@ Tensors are held feature by feature, as (width, ..., B), so that no product need
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,7 @@ from scorematch.derivatives.layerwise.tangents import Tangents
 from scorematch.derivatives.modes import no_autocast, ordinary
 
 # Keyed by ``forward``, so that subclasses which keep it are covered and those which replace it are not.
-_ACTIVATIONS = {entry.module.forward: name for name, entry in TABLE.items() if entry.module is not None}
+_ACTIVATIONS: dict[Any, str] = {entry.module.forward: name for name, entry in TABLE.items() if entry.module is not None}
 _LINEAR, _ELEMENTWISE = Linear(None), Elementwise()
 
 
@@ -42,7 +42,7 @@ class Chain(NamedTuple):
         """∇E and, if ``curved``, the factors of each step but the last."""
         inputs = [x, *self.weights, *self.biases[:-1]]
         if torch.is_grad_enabled():
-            inputs = [None if tensor is None else ordinary(tensor) for tensor in inputs]  # type: ignore[misc]
+            inputs = [None if tensor is None else ordinary(tensor) for tensor in inputs]
             gradient, *rest = _Sweep.apply(self.jets, curved, *inputs)
         else:
             gradient, *rest = _sweep(self.jets, curved, *inputs)
@@ -60,7 +60,7 @@ def read_chain(module: Any, x: Tensor) -> Chain | None:
     # Parametrised layers have a class of their own, and some change their state whenever a weight is read.
     if len(layers) < 3 or len(layers) % 2 == 0 or any(type(layer) is not nn.Linear for layer in layers[::2]):
         return None
-    jets = []
+    jets: list[Callable[[Tensor], Jet]] = []
     for layer in layers[1::2]:
         if (name := _ACTIVATIONS.get(getattr(type(layer), "forward", None))) is None:
             return None
@@ -113,13 +113,15 @@ def _plus(total: Any, left: Any, right: Tensor) -> Any:
 def _sweep(jets: Sequence[Any], curved: bool, x: Tensor, *parameters: Any, kept: list[Any] | None = None) -> list[Any]:
     """∇E and, if ``curved``, each activation's slope σ' and curvature g·σ''."""
     weights, biases = parameters[: len(jets) + 1], parameters[len(jets) + 1 :]
-    value, layers = x.T, []
+    value = x.T
+    layers: list[list[Any]] = []
     for jet, weight, bias in zip(jets, weights, biases, strict=False):
         z = _product(weight, value)
         terms = list(islice(jet(z if bias is None else z.add_(bias[:, None])), 2 + curved + (kept is not None)))
         layers.append([value, *terms[1:], None, None][:4])
         value = terms[0]
-    adjoint, outputs = weights[-1].T, []
+    adjoint = weights[-1].T
+    outputs: list[Tensor] = []
     for index in reversed(range(len(jets))):
         _, slope, second, _ = layers[index]
         pulled = adjoint * slope
@@ -193,7 +195,7 @@ class ChainTangents(Tangents):
 
     @staticmethod
     def suits(steps: Sequence[Step], order: Sequence[int]) -> bool:
-        in_line = all(steps[i].sources == (before,) for before, i in zip(order, order[1:], strict=False))
+        in_line = all(steps[i].sources == (before,) for before, i in pairwise(order))
         return in_line and all(
             steps[i].operation in (_LINEAR, _ELEMENTWISE) and steps[i].shape[:-1] == steps[0].shape[:1] for i in order
         )
@@ -201,46 +203,57 @@ class ChainTangents(Tangents):
     def run(
         self, entries: Sequence[Tensor], factors: Sequence[Factors], needed: Any, weights: Any, kept: list[Any] | None
     ) -> tuple[Any, list[Any]]:
-        pairs = zip(self.operations.values(), factors, strict=True)
-        layers = [
-            _Bend(operation, *own) if isinstance(operation, Elementwise) else _Dense(*own) for operation, own in pairs
-        ]
+        layers = self._layers(factors, iter(needed[1:] if needed else ()))
         bends = [layer for layer in layers if isinstance(layer, _Bend) and layer.curvature is not None]
         known = iter(kept) if kept else None
-        wanted = iter(needed[1:] if needed else ())
-        for layer, own in zip(layers, factors, strict=True):
-            layer.needed = [next(wanted, False) for _ in own]
-        results, d_entries, start = [], [], 0
+        results: list[Any] = []
+        d_entries: list[Any] = []
+        start = 0
         for (entry,) in self.blocks(entries):
-            if known is None:
-                inputs = [entry.permute(2, 0, 1)]
-                for layer in layers:
-                    inputs.append(layer.carry(inputs[-1]))
-                inputs.pop()
-                if not self.summed:
-                    results.append(sum(bend.terms()[0] for bend in bends))
-                if kept is not None:
-                    kept += inputs
-            else:
-                inputs = list(islice(known, len(layers)))
+            inputs = _carried(layers, entry) if known is None else list(islice(known, len(layers)))
+            if known is None and not self.summed:
+                results.append(sum(bend.terms()[0] for bend in bends))
+            if known is None and kept is not None:
+                kept += inputs
             if weights is not None:
-                d, share = None, weights if self.summed else weights[start : start + len(entry)]
-                for layer in reversed(layers):
-                    d = layer.reverse(inputs.pop(), d, share, bool(inputs) or needed[0])
-                d_entries.append(None if d is None else d.permute(1, 2, 0))
+                share = weights if self.summed else weights[start : start + len(entry)]
+                d_entries.append(_reversed(layers, inputs, share, needed[0]))
             start += len(entry)
-        if self.summed and known is None:
-            results = [sum(bend.terms() for bend in bends)[0]]  # type: ignore[index]
+        if self.summed and known is not None:
+            for bend in bends:
+                bend.squares = next(known)
+        elif self.summed:
+            results.append(sum(bend.terms()[0] for bend in bends))
             if kept is not None:
                 kept += [bend.squares for bend in bends]
-        elif self.summed:
-            for bend in bends:
-                bend.squares = next(known)  # type: ignore[arg-type]
         result = self.joined(results) if results else None
         if weights is None:
             return result, []
         d_entry = None if not needed[0] else d_entries[0] if len(d_entries) == 1 else torch.cat(d_entries)
         return result, [d_entry, *(gradient for layer in layers for gradient in layer.gradients(weights))]
+
+    def _layers(self, factors: Sequence[Factors], needed: Iterator[bool]) -> list[Any]:
+        layers: list[Any] = []
+        for operation, own in zip(self.operations.values(), factors, strict=True):
+            wanted = [next(needed, False) for _ in own]
+            layers.append(_Bend(operation, *own) if isinstance(operation, Elementwise) else _Dense(own[0], wanted[0]))
+        return layers
+
+
+def _carried(layers: list[Any], entry: Tensor) -> list[Tensor]:
+    """The tangent that enters each layer."""
+    inputs = [entry.permute(2, 0, 1)]
+    for layer in layers:
+        inputs.append(layer.carry(inputs[-1]))
+    return inputs[:-1]
+
+
+def _reversed(layers: list[Any], inputs: list[Tensor], weights: Tensor, for_entry: bool) -> Tensor | None:
+    """Back-propagate one block, letting go of each tangent at once, and return the entry's gradient."""
+    d = None
+    for layer in reversed(layers):
+        d = layer.reverse(inputs.pop(), d, weights, bool(inputs) or for_entry)
+    return None if d is None else d.permute(1, 2, 0)
 
 
 def _add_products(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
@@ -261,10 +274,10 @@ def _like(t: Tensor, d: Tensor) -> Tensor:
 
 
 class _Dense:
-    needed: list[bool]
+    """A linear layer, and its weight's gradient so far."""
 
-    def __init__(self, weight: Tensor) -> None:
-        self._weight = weight
+    def __init__(self, weight: Tensor, learned: bool) -> None:
+        self._weight, self._learned = weight, learned
         self._d_weight: Tensor | None = None
 
     def carry(self, t: Tensor) -> Tensor:
@@ -272,7 +285,7 @@ class _Dense:
 
     def reverse(self, t: Tensor, d: Tensor, weights: Tensor, onward: bool) -> Tensor | None:
         d = d.flatten(1)
-        if self.needed[0]:
+        if self._learned:
             self._d_weight = _total(self._d_weight, linear(d, t.flatten(1)))
         return _product(self._weight.T, d).view(t.shape) if onward else None
 
@@ -281,7 +294,7 @@ class _Dense:
 
 
 class _Bend:
-    needed: list[bool]
+    """An activation, and its sums over the blocks so far."""
 
     def __init__(self, operation: Elementwise, slope: Tensor, curvature: Tensor | None) -> None:
         self._summed = operation.summed

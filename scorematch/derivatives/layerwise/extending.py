@@ -89,7 +89,9 @@ class UsersOperation(Operation):
             return tangent, None
         terms = self.curvature(adjoint, t, *args, **kwargs)
         if terms.shape[:2] != shape[:2]:
-            raise ValueError(f"A registered curvature must return a shape that starts {shape[:2]}, not {tuple(terms.shape)}.")
+            raise ValueError(
+                f"A registered curvature must return a shape that starts {shape[:2]}, not {tuple(terms.shape)}."
+            )
         return tangent, terms
 
     def reach(self, *reaches: Tensor) -> Tensor:

@@ -16,21 +16,21 @@ from scorematch.derivatives.layerwise.operations import Shape, Step
 
 
 class Rows(NamedTuple):
-    """Where a value keeps its rows: position i of this axis belongs to row (i // inner) % count."""
+    """Where a value keeps its rows: position i of this axis belongs to row (i // inner) % batch."""
 
-    count: int
+    batch: int
     axis: int = 0
     inner: int = 1
 
     def sum(self, terms: Tensor) -> Tensor:
         """(K, ...) to (K, B)."""
-        if self.count == 1:
+        if self.batch == 1:
             return terms.reshape(len(terms), -1).sum(1, keepdim=True)
         if others := [axis for axis in range(1, terms.ndim) if axis != self.axis + 1]:
             terms = terms.sum(others)
-        if terms.shape[1] == self.count:
+        if terms.shape[1] == self.batch:
             return terms
-        return terms.reshape(len(terms), -1, self.count, self.inner).sum((1, 3))
+        return terms.reshape(len(terms), -1, self.batch, self.inner).sum((1, 3))
 
 
 def find_rows(
@@ -62,9 +62,9 @@ def _layouts(shape: Shape, count: int) -> list[Rows]:
 
 
 def _keeps(rows: Rows, shape: Shape, reach: Tensor) -> bool:
-    owner = torch.arange(shape[rows.axis], device=reach.device) // rows.inner % rows.count
+    owner = torch.arange(shape[rows.axis], device=reach.device) // rows.inner % rows.batch
     owner = owner.view(-1, *(1,) * (len(shape) - 1 - rows.axis))
-    return bool((((reach[0] == owner + 1) & (reach[1] == rows.count - owner)) | (reach[0] == 0)).all())
+    return bool((((reach[0] == owner + 1) & (reach[1] == rows.batch - owner)) | (reach[0] == 0)).all())
 
 
 def find_colours(steps: Sequence[Step], curved: Collection[int], device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import GradientEdge, get_gradient_edge, saved_tensors_hooks
+from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 from torch.overrides import TorchFunctionMode, redispatch_function
 
 from scorematch.derivatives import private
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
 
 
 class _Followed(NamedTuple):
-    index: int
+    step: int
     tensor: Tensor
     """Holding it keeps its id unique."""
     node: Any
@@ -68,12 +68,12 @@ class Recorder(TorchFunctionMode):
 
     def record(self, operation: Operation, inputs: list[Any], output: Tensor, *held: Any) -> Tensor:
         """Note that the operation made ``output`` from those of the inputs that depend on x."""
-        sources = tuple([self._followed[key].index for key in map(id, inputs) if key in self._followed])
+        sources = tuple([self._followed[key].step for key in map(id, inputs) if key in self._followed])
         if sources:
             if not output.is_floating_point() or not output.numel():
                 raise NotCovered("makes a tensor that is empty or not real")
             if operation.curved:
-                self.edges[len(self.steps)] = GradientEdge(output.grad_fn, output.output_nr)
+                self.edges[len(self.steps)] = get_gradient_edge(output)
             self._note(Step(operation, sources, tuple(output.shape)), held, output)
         return output
 
@@ -81,14 +81,14 @@ class Recorder(TorchFunctionMode):
         """Note that ``output`` has the tangents of ``source``."""
         if (followed := self._followed.get(id(source))) is not None:
             self.dtypes.add(output.dtype)
-            self._followed[id(output)] = _Followed(followed.index, output, output.grad_fn)
+            self._followed[id(output)] = _Followed(followed.step, output, output.grad_fn)
         return output
 
     def index(self, output: Tensor) -> int:
         """The step that computed a value."""
         self._require_known([output])
         if self._refusal is None and self.follows(output):
-            return self._followed[id(output)].index
+            return self._followed[id(output)].step
         raise NotCovered(self._refusal or "its result does not depend on x")
 
     def refuse(self, reason: str) -> None:
@@ -149,7 +149,8 @@ class Recorder(TorchFunctionMode):
             followed, node = self._followed.get(id(tensor)), tensor.grad_fn
             if (followed is not None and followed.node is node) or node in self._constant_nodes:
                 continue
-            found, seen = [node], {node}
+            found: list[Any] = [node]
+            seen = {node}
             for each in found:
                 fresh = {child for child, _ in each.next_functions} - seen - self._constant_nodes
                 found += fresh

@@ -360,7 +360,9 @@ def _attention(
 
 
 @rule("multi_head_attention_forward")
-def _self_attention(tape: Recorder, func: Function, query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any) -> Any:
+def _self_attention(
+    tape: Recorder, func: Function, query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any
+) -> Any:
     """The plain case, in half as many operations as PyTorch's function takes. Others are followed through that."""
     width, heads, weight, bias, *extras, dropout, out_weight, out_bias = args
     training, _ = options.pop("training"), options.pop("average_attn_weights")

@@ -3,7 +3,7 @@
 An entry either records an operation, or rewrites the call in terms of other entries (rewrites.py).
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -55,7 +55,7 @@ def _low(output: Tensor) -> torch.dtype | None:
     return output.dtype if output.dtype in _LOW else None
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     """Settings, indices among them, in a form that can be compared."""
     if isinstance(value, Tensor):
         require(not value.requires_grad)

@@ -1,0 +1,91 @@
+"""Comparing an energy's second derivatives, and the gradient of its loss, with finite differences."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from scorematch.derivatives.expansion import Energy, axes
+from scorematch.derivatives.modes import ordinary, recording
+from scorematch.derivatives.paths import expand
+
+# Beyond this many coordinates, taking them one by one is too slow for a check.
+_MAX_AXES = 256
+
+
+def derivative_violation(
+    energy: Energy, x: Tensor, conditions: dict[str, Any], weights: Sequence[Tensor], generator: torch.Generator
+) -> str | None:
+    """What is wrong with the derivatives at the rows x, if anything. The ``weights`` are moved and put back."""
+
+    def like(tensor: Tensor, size: Tensor | float) -> Tensor:
+        return torch.randn(tensor.shape, generator=generator, device="cpu").to(tensor) * size
+
+    spread = x.std(0, correction=0)
+    spread = torch.where(spread > 0, spread, 1)
+    probe, shift = (like(x, spread / x[0].numel() ** 0.5) for _ in range(2))
+    v = probe.reshape(len(x), -1)
+
+    def slopes(step: float) -> Tensor:
+        return (expand(energy, x + step * probe, **conditions).gradient * v).sum(1)
+
+    def loss(rows: Tensor) -> Tensor:
+        """Hyvärinen's score with one fixed probe, in units of the data's spread."""
+        expansion = expand(energy, rows, **conditions)
+        return (expansion.gradient * ordinary(v)).sum(1).square().sum() - 2 * expansion.form(ordinary(v)[None]).sum()
+
+    expansion = expand(energy, x, **conditions)
+    error = _error(expansion.form(v[None])[0], slopes, x.dtype)
+    if error is None and v.shape[1] <= _MAX_AXES:
+        diagonal = torch.cat([expansion.form(chunk) for chunk in axes(expansion.gradient)])
+        error = float((expansion.trace() - diagonal.sum(0)).norm() / diagonal.abs().sum(0).norm())
+        error = error if error > 1e-3 else None
+    if error is not None:
+        return (
+            f"The energy's second derivatives are off by {error:.2%}, so the loss is wrong. Check any expand method, "
+            "registered rule or custom autograd Function in it."
+        )
+
+    with recording():
+        rows = x.detach().clone().requires_grad_()
+        try:
+            value = loss(rows)
+            if not value.requires_grad:
+                return None
+            d_rows, *d_weights = torch.autograd.grad(value, [rows, *weights], materialize_grads=True)
+        except (RuntimeError, ValueError) as refusal:
+            return f"The loss has no gradient that can be trusted. {refusal}"
+    moves = [like(weight, weight.square().mean().sqrt().clamp(min=0.01) / weight.numel() ** 0.25) for weight in weights]
+    starts = [weight.clone() for weight in weights]
+
+    def at_weights(step: float) -> Tensor:
+        for weight, start, move in zip(weights, starts, moves, strict=True):
+            weight.copy_(start + step * move)
+        return loss(x)
+
+    errors = {"x": _error((d_rows * shift).sum(), lambda step: loss(x + step * shift), x.dtype)}
+    if weights:
+        along = torch.stack([(gradient * move).sum() for gradient, move in zip(d_weights, moves, strict=True)]).sum()
+        errors = {"the weights": _error(along, at_weights, x.dtype), **errors}
+        at_weights(0)
+    for name, error in errors.items():
+        if error is not None:
+            return (
+                f"The gradient of the loss in {name} differs by {error:.2%} from finite differences, so training "
+                "would go astray. Look for a detach, a custom autograd Function or a fused operation."
+            )
+    return None
+
+
+def _error(slope: Tensor, function: Callable[[float], Tensor], dtype: torch.dtype) -> float | None:
+    """The relative error of a function's slope at 0, if it is more than the differences' own."""
+    eps = torch.finfo(dtype).eps
+    step = eps ** (1 / 3)
+    ends = [(function(size), function(-size), size) for size in (step, 2.7 * step)]
+    near, far = ((up - down) / (2 * size) for up, down, size in ends)
+    rounding = eps * ends[0][0].norm() / step
+    error = (slope - near).norm()
+    # Where the function is rough or noisy, the two steps disagree as well.
+    wrong = error > 30 * ((far - near).norm() + rounding) + 60 * eps**0.5 * near.norm()
+    return float(error / torch.maximum(near.norm(), slope.norm())) if wrong else None
