@@ -16,7 +16,7 @@ from scorematch.training.inputs import Inputs, load_data
 from scorematch.training.loop import processes
 from scorematch.training.loop.run_module import RunModule
 from scorematch.training.loop.selection import DivergenceError
-from scorematch.training.overrides import compose_config, keys_of
+from scorematch.training.overrides import compose_config, keys_of, swept_keys
 from scorematch.training.problem import pose
 from scorematch.training.reports import summary
 from scorematch.training.reports.run_folder import RunFolder
@@ -73,7 +73,7 @@ def run(
         data, truth = load_data(settings, inputs, sitting.trainer, sitting.settle)
         checkpoint = sitting.checkpoint(data.fingerprint)
         problem = pose(settings, data, truth, inputs.energy, sitting.trainer.is_global_zero)
-        recorder = sitting.record(problem, checkpoint, keys_of(overrides))
+        recorder = sitting.record(problem, checkpoint, swept_keys(overrides))
         module = _train(sitting.trainer, RunModule(problem, recorder, checkpoint, started), checkpoint is None)
         return _report(module)
 

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any, cast
 
 from hydra import compose, initialize_config_module
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.singleton import Singleton
@@ -28,6 +30,7 @@ _PATH_KEYS = {
 # Files may have moved before a run resumes. The checkpoint's fingerprint says whether they hold the same numbers.
 MOVABLE = ("data.path", "data.val_path", "data.test_path")
 _OPEN = ("trainer.", "logger.", "callbacks.", "scheduler.", "data._target_")
+_INCIDENTAL = ("trainer.enable_", "trainer.log_", "callbacks.figures", "logger", "data.path")
 _HYDRA = threading.Lock()
 _MARK_KEYS = {"data.separator", "data.decimal", "data.thousands"}
 
@@ -57,6 +60,13 @@ def _is_sweep(override: str) -> bool:
 
 def keys_of(overrides: Sequence[str]) -> list[str]:
     return [override.partition("=")[0].lstrip("+~") for override in overrides]
+
+
+def swept_keys(overrides: Sequence[str]) -> list[str]:
+    """The keys that a Hydra sweep around this run varies, and then the other overridden ones that shape a model."""
+    command = sys.argv[1:] if HydraConfig.initialized() else []
+    swept = [item for item in command if "=" in item and not item.startswith("-") and _is_sweep(item)]
+    return [key for key in keys_of([*swept, *overrides]) if key in keys_of(swept) or not key.startswith(_INCIDENTAL)]
 
 
 def completed(overrides: Sequence[str]) -> list[str]:

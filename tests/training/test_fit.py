@@ -76,6 +76,10 @@ def test_the_run_folder_and_its_events(quick, tmp_path, events, caplog):
     assert [event.step for event in log.Images("figures/density")] == [0, 20, 30]
     content = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     assert metadata.parse_session_start_info_plugin_data(content).hparams["optimizer.lr"].number_value == 0.003
+    columns = metadata.parse_experiment_plugin_data(log.PluginTagToContent("hparams")[metadata.EXPERIMENT_TAG])
+    leading = {column.name for column in columns.hparam_infos if column.differs}
+    assert leading == {"model._target_", "model.hidden", "trainer.max_steps", "data.rows", "optimizer.lr"}
+    assert {(event.width, event.height) for event in log.Images("figures/density_2")} == {(259, 216)}
     assert values("final/held_out_score")[0] == pytest.approx(model.metrics["held_out"]["model"]["mean"], rel=1e-6)
 
 

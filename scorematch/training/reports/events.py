@@ -6,10 +6,14 @@ from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+from torch.utils.tensorboard.summary import hparams
 
 from scorematch.training.reports.panels import panels
 
-# What people sweep most. HParams shows only its first five columns until more are ticked.
+# HParams shows only this many columns until more are ticked.
+_SHOWN_COLUMNS = 5
+# What people sweep most.
 _USUAL_KEYS = ("optimizer.lr", "model._target_", "loss.rule", "seed", "data.batch_size")
 
 
@@ -24,6 +28,20 @@ class Events(TensorBoardLogger):
         for at, image in enumerate(panels(figure), 1):
             self.experiment.add_image(f"figures/{name}" + (f"_{at}" if at > 1 else ""), image, step, dataformats="HWC")
 
+    def add_result(self, values: dict[str, Any], metrics: dict[str, float], step: int) -> None:
+        """The run's line in HParams, whose first columns are the first of ``values``."""
+        experiment, start, end = hparams(values, metrics)
+        # TensorBoard sorts the columns by name, after those that are marked as differing between runs.
+        metadata = experiment.value[0].metadata.plugin_data
+        content = HParamsPluginData.FromString(metadata.content)
+        for column in content.experiment.hparam_infos[:_SHOWN_COLUMNS]:
+            column.differs = True
+        metadata.content = content.SerializeToString()
+        # add_hparams would open a second run in a folder of its own.
+        for summary in (experiment, start, end):
+            self.experiment.file_writer.add_summary(summary)
+        self.log_metrics(metrics, step)
+
     def save(self) -> None:
         self.experiment.flush()
 
@@ -36,7 +54,7 @@ class Events(TensorBoardLogger):
 
 
 def hyperparameters(config: Mapping[str, Any], chosen: Sequence[str]) -> dict[str, Any]:
-    """The config as one flat dict, led by the keys that the user set."""
+    """The config as one flat dict, led by the ``chosen`` keys."""
     flat = dict(_flattened(config))
     leading = [next((key for key in (name, f"{name}._target_", f"{name}.rule") if key in flat), "") for name in chosen]
     return {key: flat[key] for key in (*leading, *_USUAL_KEYS) if key in flat} | flat

@@ -8,34 +8,36 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-# At this size in inches, 10-point text is still legible on one of TensorBoard's cards.
-_SIZE, _DPI = (4.0, 3.4), 130
+# The pixels of one of TensorBoard's cards, which drops rows and columns of a larger image, and so parts of letters.
+_SIZE, _DPI = (3.6, 3.0), 72
 _MOST_PANELS = 6
 
 
 def panels(figure: Figure) -> Iterator[np.ndarray]:
     """An RGB image of each of the first few panels alone, with its labels and colour bar."""
-    for index in range(min(_MOST_PANELS, len(_plots(figure)))):
-        alone = copy.deepcopy(figure)
-        plots = _plots(alone)
-        kept = plots[index]
-        _label_as_neighbours(kept, plots)
-        bars = [item.colorbar.ax for item in (*kept.collections, *kept.images) if item.colorbar is not None]
+    alone = copy.deepcopy(figure)
+    plots = _plots(alone)
+    for axes in plots[:_MOST_PANELS]:
+        _label_as_neighbours(axes, plots)
+    for text in alone.texts:
+        text.set(wrap=True, fontsize="small")
+    alone.set(size_inches=_SIZE, dpi=_DPI, layout_engine="constrained")
+    canvas, whole = FigureCanvasAgg(alone), alone.add_gridspec(1, 1)[0]
+    for kept in plots[:_MOST_PANELS]:
+        shown = [kept, *_colour_bars(kept)]
         for axes in alone.axes:
-            if axes is not kept and axes not in bars:
-                axes.set_visible(False)
-                axes.set_in_layout(False)
-        kept.set_subplotspec(alone.add_gridspec(1, 1)[0])
-        for text in alone.texts:
-            text.set(wrap=True, fontsize="small")
-        alone.set(size_inches=_SIZE, dpi=_DPI, layout_engine="constrained")
-        canvas = FigureCanvasAgg(alone)
+            axes.set(visible=axes in shown, in_layout=axes in shown)
+        kept.set_subplotspec(whole)
         canvas.draw()
-        yield np.asarray(canvas.buffer_rgba())[..., :3]
+        yield np.array(canvas.buffer_rgba())[..., :3]
+
+
+def _colour_bars(axes: Axes) -> list[Axes]:
+    return [item.colorbar.ax for item in (*axes.collections, *axes.images) if item.colorbar is not None]
 
 
 def _plots(figure: Figure) -> list[Axes]:
-    bars = [item.colorbar.ax for axes in figure.axes for item in (*axes.collections, *axes.images) if item.colorbar]
+    bars = [bar for axes in figure.axes for bar in _colour_bars(axes)]
     return [axes for axes in figure.axes if axes not in bars and axes.get_subplotspec() and axes.has_data()]
 
 

@@ -1,5 +1,6 @@
 """Everything that a run writes: to its loggers, and to its folder."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ from scorematch.training.reports.run_log import file_log
 
 
 class Recorder:
-    """``folder`` is None where this process writes no files. ``chosen`` are the keys that the user set."""
+    """``folder`` is None where this process writes no files. ``chosen`` are the keys that a sweep may vary."""
 
     def __init__(
         self, problem: Problem, trainer: Trainer, folder: RunFolder | None, first_step: int, chosen: Sequence[str]
@@ -74,7 +75,7 @@ class Recorder:
         }
         for logger in self._loggers:
             if logger is self.events:
-                self.events.log_hyperparams(self._hyperparameters(), final, step)
+                self.events.add_result(self._hyperparameters(), final, step)
                 for name, part in metrics.get("parts", {}).items():
                     self.events.experiment.add_text(f"parts/{name}/fitted_by", part["fitted_by"], step)
             else:
@@ -106,8 +107,11 @@ class Recorder:
             self._figure(name, figure, step)
 
     def _figure(self, name: str, figure: Figure, step: int) -> None:
-        if self.folder:
-            self.folder.figures.mkdir(exist_ok=True)
-            figure.savefig(self.folder.figures / f"{name}.png")
-        if self.events:
-            self.events.add_figure(name, figure, step)
+        with warnings.catch_warnings():
+            # matplotlib remarks on slow legends and cramped layouts, which a user can do nothing about.
+            warnings.simplefilter("ignore", UserWarning)
+            if self.folder:
+                self.folder.figures.mkdir(exist_ok=True)
+                figure.savefig(self.folder.figures / f"{name}.png")
+            if self.events:
+                self.events.add_figure(name, figure, step)
