@@ -44,7 +44,7 @@ class _Joint:
         return [self.energy]
 
     def expand(self, x: Tensor, given: Tensor) -> Expansion:
-        return _LeadingExpansion(paths.expand(self.energy, _joined(x, given)), given.shape[1])
+        return LeadingExpansion(paths.expand(self.energy, _joined(x, given)), given.shape[1])
 
 
 class ConditionalEnergy(nn.Module):
@@ -141,7 +141,7 @@ def jitter_widths(given: Tensor) -> Tensor:
     return _JITTER * torch.stack([gap.median() if len(gap) else gap.new_ones(()) for gap in gaps])
 
 
-class _LeadingExpansion(Expansion):
+class LeadingExpansion(Expansion):
     """The derivatives in all coordinates but the last ``count``."""
 
     def __init__(self, joint: Expansion, count: int) -> None:

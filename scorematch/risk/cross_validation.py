@@ -68,15 +68,18 @@ def select_bandwidth(x: Any, kernel: Kernel | None = None) -> float:
         >>> round(select_bandwidth([0.0, 3.0]), 1)
         3.0
     """
+    return _select(_table(x).double(), _kernel(kernel))
+
+
+def _select(rows: Tensor, kernel: Kernel, given_dim: int = 0) -> float:
     from scipy.optimize import minimize_scalar
 
-    rows = _table(x).double()
     if (rows == rows[0]).all():
         raise ValueError("All rows are the same, so no bandwidth fits them. Give at least 2 distinct rows.")
     finest = resolution(rows)
     ties = Ties.find(rows, finest)
     step = float(ties.steps.max()) if ties.causes else 0.0
-    scores = LeaveOut(rows, _kernel(kernel), ties)
+    scores = LeaveOut(rows, kernel, ties, given_dim)
 
     lowest = max(finest, step)
     widest = _WIDEST * max(lowest, float(rows.var(0)[~ties.constant].mean().sqrt()))
@@ -96,13 +99,13 @@ def select_bandwidth(x: Any, kernel: Kernel | None = None) -> float:
         warnings.warn(
             f"{ties} The bandwidth {bandwidth:.3g} allows for duplicates, rounding and constant columns."
             + (floor if bandwidth < 1.01 * step else ""),
-            stacklevel=2,
+            stacklevel=3,
         )
     elif bandwidth in (grid[0], grid[-1]):
         warnings.warn(
             f"The leave-one-out risk is still falling at the end of the search, {bandwidth:.3g}. Look for "
             "near ties among the rows, or try Hyvarinen() or a larger log-cosh scale.",
-            stacklevel=2,
+            stacklevel=3,
         )
     return bandwidth
 
@@ -196,7 +199,11 @@ class CrossValidatedKDE(KDEEnergy):
 
     def __init__(self, dim: int, bandwidth: float | None = None) -> None:
         super().__init__(torch.zeros(1, check_size("dim", dim)), 1.0 if bandwidth is None else bandwidth)
-        self._selects = bandwidth is None
+        self._selects, self._given_dim = bandwidth is None, 0
+
+    def condition_on(self, count: int) -> None:
+        """Select the bandwidth for the density given the last ``count`` columns."""
+        self._given_dim = count
 
     def initialize(self, train: Tensor, val: Tensor | None = None) -> None:
         """Take ``train`` as the points, and select the bandwidth by the Hyvärinen score on them.
@@ -207,7 +214,7 @@ class CrossValidatedKDE(KDEEnergy):
             train = train[torch.randperm(len(train), device=train.device)[:_MAX_POINTS]]
         self.points = self._rows(as_table(train, "train")).detach().to(self.points, copy=True)
         if self._selects:
-            self.bandwidth = self.points.new_tensor(select_bandwidth(self.points))
+            self.bandwidth = self.points.new_tensor(_select(_table(self.points).double(), Hyvarinen(), self._given_dim))
 
 
 def _table(x: Any) -> Tensor:

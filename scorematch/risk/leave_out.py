@@ -9,6 +9,7 @@ from torch import Tensor
 from scorematch.derivatives.algebra import QuadraticExpansion, SumExpansion
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.traces import ExactTrace
+from scorematch.energies.conditional import LeadingExpansion
 from scorematch.energies.kde import Frame, KDEEnergy, KDEExpansion, Pairs
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 from scorematch.rules.kernels import Kernel
@@ -82,10 +83,13 @@ def resolution(x: Tensor) -> float:
 
 
 class LeaveOut:
-    """Scores a float64 table's rows at any bandwidth. Given ``ties``, it takes out their bias."""
+    """Scores a float64 table's rows at any bandwidth. Given ``ties``, it takes out their bias.
 
-    def __init__(self, x: Tensor, kernel: Kernel, ties: Ties | None = None) -> None:
-        self._points, self._kernel, self._ties = x, kernel, ties
+    The last ``given_dim`` columns are conditions, which are not scored.
+    """
+
+    def __init__(self, x: Tensor, kernel: Kernel, ties: Ties | None = None, given_dim: int = 0) -> None:
+        self._points, self._kernel, self._ties, self._given_dim = x, kernel, ties, given_dim
         self._inverse: Tensor | slice = slice(None)
         self._counts: Tensor | None = None
         if ties is not None and ties.repeats:
@@ -103,6 +107,8 @@ class LeaveOut:
         if ties is not None and ties.constant.any():
             cancelled = QuadraticExpansion(torch.zeros_like(x), -ties.constant.to(x) / bandwidth**2)
             expansion = SumExpansion([expansion, cancelled])
+        if self._given_dim:
+            x, expansion = x[:, : -self._given_dim], LeadingExpansion(expansion, self._given_dim)
         gradient, curvature = self._kernel.terms(x, expansion, ExactTrace())
         return (gradient + curvature)[self._inverse]
 

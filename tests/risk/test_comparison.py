@@ -9,6 +9,7 @@ from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.energies.mlp import MLPEnergy
 from scorematch.risk.comparison import compare
 from scorematch.rules.denoising import DenoisingLoss
+from scorematch.rules.domains import Positive
 from scorematch.rules.kernels import LogCosh
 from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
@@ -86,3 +87,11 @@ def test_bad_input_is_refused():
         compare([normal(1)], x)
     with pytest.raises(TypeError, match="kernel must be"):
         compare({"a": normal(1)}, x, "logcosh")
+
+
+def test_a_domain_keeps_the_ranking_proper():
+    """On the half-line, the plain rule prefers any slower exponential to the truth."""
+    x, models = torch.empty(4000, 1).exponential_(2.0), {"true": lambda x: 2 * x[:, 0], "slow": lambda x: x[:, 0]}
+    assert compare(models, x).best == "slow"
+    ranking = compare(models, x, domain=Positive())
+    assert ranking.best == "true" and ranking["true"].value == pytest.approx(-2, abs=0.15)

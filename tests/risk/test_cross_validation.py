@@ -10,6 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import scorematch as sm
 from scorematch.energies.kde import KDEEnergy
 from scorematch.risk.cross_validation import CrossValidatedKDE, kfold_risk, loo_risk, select_bandwidth
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, RadialKernel
@@ -183,3 +184,10 @@ def test_the_trainers_form_selects_and_reloads():
     loaded.load_state_dict(selected.state_dict())
     torch.testing.assert_close(loaded(x), KDEEnergy(x, select_bandwidth(x))(x))
     torch.testing.assert_close(fixed(x), KDEEnergy(x, 0.25)(x))
+
+
+def test_a_conditional_bandwidth_suits_x_and_not_the_thin_conditions():
+    x, labels = torch.randn(400, 1), torch.randint(2, (400, 1)).float()
+    energy = sm.ConditionalEnergy(sm.CrossValidatedKDE(2), 1)
+    energy.initialize(x, x, given=(labels, labels))
+    assert float(energy.energy.bandwidth) > 1.5 * select_bandwidth(energy.energy.points)
