@@ -6,9 +6,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from scorematch.derivatives import paths
-from scorematch.derivatives.algebra import SumExpansion
-from scorematch.derivatives.expansion import Expansion
+from scorematch.derivatives.expansion import Energy, Expansion
+from scorematch.energies.learned.floor import Blend
 from scorematch.energies.protocols import HeldOut, Initializable, OwnObjective, Part, Review, Reviewing, RowScores
 
 # In shares of the run: progress counts at first even without weight, and a part stops after so long without any.
@@ -38,25 +37,24 @@ class Contest(nn.Module):
             if _trained(part) and not isinstance(part, Reviewing):
                 self.register_buffer(f"best_{index}", _flat(_trained(part)))
 
-    def _weigh(self, held_out: HeldOut, candidates: list[int]) -> Tensor:
-        """New weights, which are 0 outside the candidates."""
+    def _weigh(self, held_out: HeldOut, candidates: list[int]) -> None:
+        """Set the weights, to 0 outside the candidates."""
         raise NotImplementedError
 
     def _fitted_by(self, part: nn.Module) -> str:
         return "score matching"
 
-    def _weighted(self) -> list[tuple[nn.Module, float]]:
-        return [(part, weight) for part, weight in zip(self.entrants, self.weights.tolist(), strict=True) if weight]
+    def _blend(self) -> Blend:
+        return Blend(list(self.entrants), self.weights.tolist())
 
     def parts(self) -> list[nn.Module]:
         return list(self.entrants)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([weight * part(x) for part, weight in self._weighted()]).sum(0)
+        return self._blend()(x)
 
     def expand(self, x: Tensor) -> Expansion:
-        parts, weights = zip(*self._weighted(), strict=True)
-        return SumExpansion([paths.expand(part, x) for part in parts], weights)
+        return self._blend().expand(x)
 
     def initialize(self, train: Tensor, val: Tensor | None = None) -> None:
         """Start every part from the training rows."""
@@ -80,7 +78,7 @@ class Contest(nn.Module):
         improved = self.best_scores < before
         candidates = (self.active | improved | (self.weights > 0)) & self.best_scores.isfinite()
         if improved.any():
-            self.weights.copy_(self._weigh(held_out, candidates.nonzero()[:, 0].tolist()))
+            self._weigh(held_out, candidates.nonzero()[:, 0].tolist())
         self.useful_at[improved & ((self.weights > 0) | (held_out.progress <= _GRACE))] = held_out.progress
         self.active &= held_out.progress - self.useful_at <= _PATIENCE
         states = zip(self.names, self.entrants, scores, self.best_scores.tolist(), self.weights.tolist(), strict=True)
@@ -107,13 +105,13 @@ class Contest(nn.Module):
         return score
 
 
-def row_scores(held_out: HeldOut, energy: paths.Energy) -> Tensor:
+def row_scores(held_out: HeldOut, energy: Energy) -> Tensor:
     """Each held-out row's score times its weight, in float64 on the CPU."""
     scores = held_out.rows(energy, held_out.x).cpu().double()
     return scores if held_out.weights is None else scores * held_out.weights.to(scores)
 
 
-def mean_score(held_out: HeldOut, energy: paths.Energy) -> float:
+def mean_score(held_out: HeldOut, energy: Energy) -> float:
     return float(row_scores(held_out, energy).mean().nan_to_num(math.inf, math.inf, math.inf))
 
 

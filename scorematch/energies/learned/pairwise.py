@@ -63,8 +63,8 @@ class PairwiseEnergy(Contest):
         """The root mean square, in nats, of each pair's term, were its two columns independent. Shape (d, d)."""
         return self._fields[int(self.weights.argmax())].strengths()
 
-    def _weigh(self, held_out: HeldOut, candidates: list[int]) -> Tensor:
-        return functional.one_hot(self.best_scores.argmin(), len(self.weights))
+    def _weigh(self, held_out: HeldOut, candidates: list[int]) -> None:
+        self.weights.copy_(functional.one_hot(self.best_scores.argmin(), len(self.weights)))
 
 
 class _Field(nn.Module):

@@ -7,38 +7,33 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.expansion import Energy
-from scorematch.energies.mixtures.em import Components
 from scorematch.energies.mixtures.ensemble import MIN_ACCEPTANCE, PROPOSALS, MixtureEnsembleEnergy
-from scorematch.energies.mixtures.mixture import MixtureEnergy, choose, log_uniform
+from scorematch.energies.mixtures.mixture import log_uniform
 
-# A share of heavy-tailed proposals bounds the ratio of any energy that has Gaussian tails.
-_WIDE_SHARE, _WIDE_DEGREES = 0.2, 2.0
 # The mass above the largest of N ratios is about 1 / (N × acceptance), so the bound rests on many.
 _LEAST_PROPOSALS = 3 * PROPOSALS
 
 
+@torch.no_grad()
+def propose(
+    ensemble: MixtureEnsembleEnergy, energy: Energy, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """Draws from the pool q of the ensemble's members, and log(exp(-E) / q) at each."""
+    draws = ensemble.pooled_draws(PROPOSALS, generator)
+    return draws, -energy(draws) - (ensemble.weights.log() - ensemble.member_energies(draws)).logsumexp(1)
+
+
 class Rejection:
-    """Rejection sampling whose bound is the largest ratio among all of its proposals."""
+    """Rejection sampling whose bound is the largest ratio among all of its proposals.
+
+    The stack's floor bounds the ratio too, but far more loosely.
+    """
 
     def __init__(self, energy: Energy, ensemble: MixtureEnsembleEnergy) -> None:
         self._energy, self._ensemble = energy, ensemble
-        pilot = ensemble.pooled_draws(PROPOSALS, torch.Generator().manual_seed(0)).detach().cpu().double()
-        with torch.random.fork_rng(devices=[]):
-            self._wide = MixtureEnergy(ensemble.dim, 1, _WIDE_DEGREES).double()
-        precision = torch.atleast_2d(pilot.T.cov()).inverse()
-        self._wide.assign(Components(pilot.new_ones(1), pilot.mean(0)[None], precision[None]))
-        self._wide.to(ensemble.weights)
 
-    @torch.no_grad()
     def _propose(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        """Draws, and log(exp(-E) / q) at each."""
-        ensemble = self._ensemble
-        shares = ensemble.weights.new_tensor([1 - _WIDE_SHARE, _WIDE_SHARE])
-        draws, wide = ensemble.pooled_draws(PROPOSALS, generator), choose(shares, PROPOSALS, generator) == 1
-        draws[wide] = self._wide.sample(int(wide.sum()), generator)
-        pooled = (ensemble.weights.log() - ensemble.member_energies(draws)).logsumexp(1)
-        log_q = (torch.stack([pooled, self._wide.log_prob(draws)], 1) + shares.log()).logsumexp(1)
-        return draws, (-self._energy(draws) - log_q).nan_to_num(-math.inf, math.inf, -math.inf)
+        return propose(self._ensemble, self._energy, generator)
 
     def _log_ratios(self, generator: torch.Generator | None) -> Tensor:
         return torch.cat([self._propose(generator)[1] for _ in range(_LEAST_PROPOSALS // PROPOSALS)])

@@ -10,6 +10,7 @@ from torch import Tensor
 from scorematch.derivatives import paths
 from scorematch.derivatives.expansion import Expansion
 
+T = TypeVar("T")
 E = TypeVar("E", bound=Expansion)
 
 
@@ -19,16 +20,14 @@ class Remembered:
     def __init__(self, energy: Callable[..., Tensor]) -> None:
         self.energy = energy
         self.batches: list[tuple[Tensor, Kept]] = []
+        self._values: list[tuple[Tensor, Tensor]] = []
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.energy(x)
+        # Autograd needs each value to come from the very tensor that it was given.
+        return self.energy(x) if x.requires_grad else _look_up(self._values, x, self.energy)
 
     def expand(self, x: Tensor) -> Expansion:
-        for rows, expansion in self.batches:
-            if torch.equal(rows, x):
-                return expansion
-        self.batches.append((x, Kept(paths.expand(self.energy, x))))
-        return self.batches[-1][1]
+        return _look_up(self.batches, x, lambda x: Kept(paths.expand(self.energy, x)))
 
     def expansion(self, kind: Callable[[Any, Tensor], E], x: Tensor) -> E:
         """The closed form of this kind that a rule used last, or else a new one at x."""
@@ -36,23 +35,27 @@ class Remembered:
         return used if type(used) is kind else kind(self.energy, x)
 
 
+def _look_up(known: list[tuple[Tensor, T]], x: Tensor, compute: Callable[[Tensor], T]) -> T:
+    for rows, result in known:
+        if torch.equal(rows, x):
+            return result
+    known.append((x, compute(x)))
+    return known[-1][1]
+
+
 class Kept(Expansion):
     """An expansion that computes each of its traces once."""
 
     def __init__(self, inner: Expansion) -> None:
         self.inner, self.gradient = inner, inner.gradient
-        self._last: tuple[Tensor, Tensor] | None = None
+        self._traces: list[tuple[Tensor, Tensor]] = []
 
     @cached_property
     def _trace(self) -> Tensor:
         return self.inner.trace()
 
     def trace(self, basis: Tensor | None = None) -> Tensor:
-        if basis is None:
-            return self._trace
-        if self._last is None or not torch.equal(self._last[0], basis):
-            self._last = basis, self.inner.trace(basis)
-        return self._last[1]
+        return self._trace if basis is None else _look_up(self._traces, basis, self.inner.trace)
 
     def form(self, u: Tensor, v: Tensor | None = None) -> Tensor:
         return self.inner.form(u, v)

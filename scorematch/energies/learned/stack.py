@@ -7,14 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.checks import check_choice, check_size
-from scorematch.energies.learned.contest import Contest
+from scorematch.derivatives.expansion import Energy
+from scorematch.energies.learned.contest import Contest, row_scores
 from scorematch.energies.learned.experts import ExpertsEnergy
+from scorematch.energies.learned.floor import Blend, lowest_floor, safe_moves
 from scorematch.energies.learned.mixture_net import MixtureNetEnergy
 from scorematch.energies.learned.pairwise import PairwiseEnergy
-from scorematch.energies.learned.rejection import Rejection
-from scorematch.energies.learned.weighing import best_weights
+from scorematch.energies.learned.rejection import Rejection, propose
+from scorematch.energies.learned.remembered import Remembered
+from scorematch.energies.learned.weighing import best_weights, cost
 from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.protocols import Conditionable, HeldOut
+
+_CHUNK_ROWS = 512
 
 
 class StackEnergy(Contest):
@@ -22,6 +27,9 @@ class StackEnergy(Contest):
 
     The trainer fits each part alone: the ensemble by EM, and the others by the run's loss. A part that earns no
     weight stops training early, and costs nothing to evaluate.
+
+    A local score cannot see mass where there are no rows. So the sum has a floor, a fixed number of nats below the
+    ensemble's energy, and the weights go only as far from the ensemble as leaves the held-out rows no less likely.
 
     Args:
         dim: The number of columns.
@@ -34,6 +42,8 @@ class StackEnergy(Contest):
     >>> StackEnergy(2, include=["pairwise", "experts"]).names
     ['pairwise', 'experts']
     """
+
+    floor: Tensor
 
     def __init__(
         self,
@@ -54,29 +64,62 @@ class StackEnergy(Contest):
             raise ValueError(f"include must list one part or more, such as [pairwise,experts], not {include!r}.")
         wanted = {check_choice("part", name, tuple(makers)) for name in include}
         super().__init__({name: make(check_size("dim", dim)) for name, make in makers.items() if name in wanted}, 0)
-        self.dim = dim
+        self.dim, self._conditional = dim, False
+        self.register_buffer("floor", torch.tensor(-math.inf))
 
     def part(self, name: str) -> nn.Module:
         """One of the energies, in the state that scored best."""
         return self.entrants[self.names.index(check_choice("part", name, tuple(self.names)))]
 
     def condition_on(self, count: int) -> None:
+        self._conditional = True
         for part in self.entrants:
             if isinstance(part, Conditionable):
                 part.condition_on(count)
 
     def interactions(self) -> Tensor | None:
         """Those of the pairwise part, if it holds most of the weight."""
-        fields = [part for part, weight in self._weighted() if isinstance(part, PairwiseEnergy) and weight > 0.5]
-        return fields[0].interactions() if fields else None
+        for part, weight in zip(self.entrants, self.weights, strict=True):
+            if isinstance(part, PairwiseEnergy) and weight > self.weights.sum() / 2:
+                return part.interactions()
+        return None
 
-    def _weigh(self, held_out: HeldOut, candidates: list[int]) -> Tensor:
+    def _blend(self) -> Blend:
+        return Blend(list(self.entrants), self.weights.tolist(), float(self.floor))
+
+    def _weigh(self, held_out: HeldOut, candidates: list[int]) -> None:
         # EM gets the weights of far-apart modes right, which no local score can check. So others must beat it.
-        anchor = 0 if self._ensemble is not None and 0 in candidates else int(self.best_scores[candidates].argmin())
-        weights = torch.zeros_like(self.weights)
-        energies = [self.entrants[index] for index in candidates]
-        weights[candidates] = best_weights(energies, held_out, self.weights[candidates], anchor).to(weights)
-        return weights
+        ensemble = self._ensemble
+        candidates = candidates if ensemble is None else sorted({0, *candidates})
+        anchor = int(self.best_scores[candidates].argmin()) if ensemble is None else 0
+        energies = [Remembered(self.entrants[index]) for index in candidates]
+        weights, floor = best_weights(energies, held_out, self.weights[candidates], anchor).tolist(), -math.inf
+        if ensemble is not None:
+            blend = self._guarded(ensemble, energies, weights, held_out)
+            weights, floor = blend.weights, blend.floor
+        self.weights.zero_()[candidates] = self.weights.new_tensor(weights)
+        self.floor.fill_(floor)
+
+    def _guarded(
+        self, ensemble: MixtureEnsembleEnergy, energies: Sequence[Energy], weights: list[float], held_out: HeldOut
+    ) -> Blend:
+        """The best-scoring blend on the way to ``weights`` that is no less likely than the ensemble."""
+        alone = Blend(energies[:1], [1.0] + [0.0] * len(weights[1:]))
+        if not any(weights[1:]):
+            return alone
+        move = [weights[0] - 1, *weights[1:]]
+        excess = Blend(energies, move)
+        on_rows = torch.cat([excess(rows) for rows in held_out.x.split(_CHUNK_ROWS)])
+        if self._conditional:
+            # Each condition has a constant of its own, which draws of the joined rows do not give.
+            return Blend(energies, weights, lowest_floor(on_rows))
+        draws, log_ratios = propose(ensemble, energies[0], torch.Generator().manual_seed(0))
+        blends = [
+            Blend(energies, [start + share * step for start, step in zip(alone.weights, move, strict=True)], floor)
+            for share, floor in safe_moves(on_rows, held_out.weights, excess(draws), log_ratios)
+        ]
+        base = row_scores(held_out, alone)
+        return min([alone, *blends], key=lambda blend: cost((row_scores(held_out, blend) - base).numpy()))
 
     def _fitted_by(self, part: nn.Module) -> str:
         if not isinstance(part, MixtureEnsembleEnergy):
@@ -90,8 +133,7 @@ class StackEnergy(Contest):
     def _sampler(self) -> MixtureEnsembleEnergy | Rejection | None:
         if (ensemble := self._ensemble) is None:
             return None
-        alone = not self.weights[1:].any() and math.isclose(self.weights[0], 1)
-        return ensemble if alone else Rejection(self, ensemble)
+        return Rejection(self, ensemble) if self.weights[1:].any() else ensemble
 
     @property
     def exact_draws(self) -> bool:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.expansion import Energy
-from scorematch.energies.combinators import SumEnergy
 from scorematch.energies.learned.contest import row_scores
-from scorematch.energies.learned.remembered import Remembered
+from scorematch.energies.learned.floor import Blend
 from scorematch.energies.protocols import HeldOut
 
 # A gain over the anchor is counted less this many of its standard errors, as scores have heavy tails.
@@ -21,20 +20,20 @@ _STEP = 0.3
 _LEAST_WEIGHT = 0.02
 
 
+def cost(changes: np.ndarray) -> float:
+    """A cautious mean of the rows' changes of score. Not a number counts as infinitely bad."""
+    return float(np.nan_to_num(changes.mean() + _CAUTION * changes.std() / len(changes) ** 0.5, nan=np.inf))
+
+
 def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, anchor: int) -> Tensor:
     """Non-negative weights with a sum of at least 1, which must earn their distance from the anchor alone.
 
     Each row's Hyvärinen score is quadratic in the weights, so a few evaluations give it exactly. For other rules
     that is a Newton step from ``start``, which is kept only if the rule itself confirms it.
     """
-    remembered = [Remembered(energy) for energy in energies]
 
     def scores(weights: np.ndarray) -> np.ndarray:
-        used = weights.nonzero()[0]
-        return row_scores(held_out, SumEnergy(*(remembered[k] for k in used), weights=weights[used])).numpy()
-
-    def cost(changes: np.ndarray) -> float:
-        return changes.mean() + _CAUTION * changes.std() / len(changes) ** 0.5
+        return row_scores(held_out, Blend(energies, weights.tolist())).numpy()
 
     axes, origin = np.eye(len(energies)), start.cpu().double().numpy()
     origin = origin if origin.sum() > 0.99 else axes[anchor]
@@ -54,11 +53,13 @@ def _monomials(weights: np.ndarray) -> np.ndarray:
     return np.outer(extended, extended)[np.triu_indices(len(extended))]
 
 
-def _minimum(cost: Callable[[np.ndarray], float], count: int) -> np.ndarray:
+def _minimum(function: Callable[[np.ndarray], float], count: int) -> np.ndarray:
     from scipy import optimize
 
     # A sum below 1 could flatten heavy tails until they have no integral.
     total = optimize.LinearConstraint(np.ones(count), lb=1)
-    found = optimize.minimize(cost, np.full(count, 1 / count), bounds=[(0, 3)] * count, constraints=total, tol=1e-9).x
+    found = optimize.minimize(
+        function, np.full(count, 1 / count), bounds=[(0, 3)] * count, constraints=total, tol=1e-9
+    ).x
     found[found < _LEAST_WEIGHT] = 0
     return found / min(found.sum(), 1)
