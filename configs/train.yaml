@@ -1,7 +1,7 @@
 # Later entries win: the values below, then the model's recipe, then the other choices. An experiment pins them all.
 defaults:
   - _self_
-  - model: ensemble
+  - model: stack
   - data: faithful
   - loss: hyvarinen
   - trace: exact

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from scorematch.derivatives.expansion import Energy, Expansion
-from scorematch.energies.learned.floor import Blend
+from scorematch.derivatives.expansion import Energy
 from scorematch.energies.protocols import HeldOut, Initializable, OwnObjective, Part, Review, Reviewing, RowScores
 
 # In shares of the run: progress counts at first even without weight, and a part stops after so long without any.
@@ -15,7 +14,7 @@ _GRACE, _PATIENCE = 0.1, 0.2
 
 
 class Contest(nn.Module):
-    """E(x) = Σ_k w_k E_k(x), where each E_k is trained on its own loss and ``_weigh`` chooses w on held-out rows.
+    """Parts that are each trained on their own loss, with weights that ``_weigh`` chooses on held-out rows.
 
     Each part keeps the state in which it scored best. One that stops improving, or earns no weight, stops training.
     """
@@ -44,17 +43,8 @@ class Contest(nn.Module):
     def _fitted_by(self, part: nn.Module) -> str:
         return "score matching"
 
-    def _blend(self) -> Blend:
-        return Blend(list(self.entrants), self.weights.tolist())
-
     def parts(self) -> list[nn.Module]:
         return list(self.entrants)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._blend()(x)
-
-    def expand(self, x: Tensor) -> Expansion:
-        return self._blend().expand(x)
 
     def initialize(self, train: Tensor, val: Tensor | None = None) -> None:
         """Start every part from the training rows."""

@@ -1,11 +1,13 @@
 """A non-parametric Markov field."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from scorematch.derivatives import paths
 from scorematch.derivatives.checks import check_positive, check_rows, check_size
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.learned.contest import Contest
@@ -51,17 +53,27 @@ class PairwiseEnergy(Contest):
         if bumps < max(2, features):
             raise ValueError(f"bumps must be at least 2 and at least features ({features}), not {bumps}.")
         super().__init__({f"penalty {value:g}": _Field(*sizes, value) for value in penalties}, len(penalties) // 2)
-        self.dim, self._fields = dim, [field for field in self.entrants if isinstance(field, _Field)]
+        self.dim = dim
+
+    @property
+    def _chosen(self) -> "_Field":
+        return cast(_Field, self.entrants[int(self.weights.argmax())])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._chosen(x)
+
+    def expand(self, x: Tensor) -> Expansion:
+        return paths.expand(self._chosen, x)
 
     @property
     def penalty(self) -> float:
         """The strength that was chosen."""
-        return self._fields[int(self.weights.argmax())].penalty
+        return self._chosen.penalty
 
     @torch.no_grad()
     def interactions(self) -> Tensor:
         """The root mean square, in nats, of each pair's term, were its two columns independent. Shape (d, d)."""
-        return self._fields[int(self.weights.argmax())].strengths()
+        return self._chosen.strengths()
 
     def _weigh(self, held_out: HeldOut, candidates: list[int]) -> None:
         self.weights.copy_(functional.one_hot(self.best_scores.argmin(), len(self.weights)))

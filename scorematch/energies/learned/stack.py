@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.checks import check_choice, check_size
-from scorematch.derivatives.expansion import Energy
+from scorematch.derivatives.expansion import Energy, Expansion
 from scorematch.energies.learned.contest import Contest, row_scores
 from scorematch.energies.learned.experts import ExpertsEnergy
 from scorematch.energies.learned.floor import Blend, lowest_floor, safe_moves
@@ -83,6 +83,12 @@ class StackEnergy(Contest):
             if isinstance(part, PairwiseEnergy) and weight > self.weights.sum() / 2:
                 return part.interactions()
         return None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._blend()(x)
+
+    def expand(self, x: Tensor) -> Expansion:
+        return self._blend().expand(x)
 
     def _blend(self) -> Blend:
         return Blend(list(self.entrants), self.weights.tolist(), float(self.floor))

@@ -58,8 +58,7 @@ def _minimum(function: Callable[[np.ndarray], float], count: int) -> np.ndarray:
 
     # A sum below 1 could flatten heavy tails until they have no integral.
     total = optimize.LinearConstraint(np.ones(count), lb=1)
-    found = optimize.minimize(
-        function, np.full(count, 1 / count), bounds=[(0, 3)] * count, constraints=total, tol=1e-9
-    ).x
+    even, bounds = np.full(count, 1 / count), [(0, 3)] * count
+    found = optimize.minimize(function, even, bounds=bounds, constraints=total, tol=1e-9).x
     found[found < _LEAST_WEIGHT] = 0
     return found / min(found.sum(), 1)
