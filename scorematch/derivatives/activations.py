@@ -196,11 +196,6 @@ def absolute(z: Tensor) -> Jet:
     yield from (z.abs(), z.sign(), torch.zeros_like(z), torch.zeros_like(z))
 
 
-def clamp(z: Tensor, min: float | None = None, max: float | None = None) -> Jet:
-    yield (value := z.clamp(min, max))
-    yield from ((value == z).to(z.dtype), torch.zeros_like(z), torch.zeros_like(z))
-
-
 class Entry(NamedTuple):
     """An activation's jet, its module, and the options that the module, the function and the jet share."""
 
@@ -239,9 +234,8 @@ TABLE = {
     "erf": Entry(_primitive(torch.erf, _bell(2 / math.sqrt(math.pi)))),
     "erfc": Entry(_primitive(torch.erfc, _bell(-2 / math.sqrt(math.pi)))),
     "lgamma": Entry(lgamma),
-    # These two have a kink, but mostly serve as guards, or inside a smooth formula.
+    # It has a kink, but mostly serves inside a smooth formula.
     "abs": Entry(absolute),
-    "clamp": Entry(clamp, None, ("min", "max")),
 }
 """Activations by the name of their PyTorch function."""
 

@@ -9,6 +9,9 @@ from torch import Tensor
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.modes import ordinary
 
+# Beyond this many coordinates, a (d, d) basis takes too much memory.
+_MAX_BASIS = 2048
+
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows @ matrix in the wider dtype, even under autocast. A vector stands for a diagonal matrix."""
@@ -86,6 +89,8 @@ class AffineExpansion(Expansion):
     def trace(self, basis: Tensor | None = None) -> Tensor:
         if basis is not None:
             basis = self._push(basis)
+        elif self._matrix.ndim == 1 and len(self._matrix) > _MAX_BASIS:
+            return self.diagonal().sum(1)
         else:
             basis = self._matrix.diag() if self._matrix.ndim == 1 else self._matrix.T
         # Sizes are taken out of directions, so that extreme units do not overflow a float32 inner energy.

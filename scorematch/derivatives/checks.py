@@ -126,7 +126,8 @@ def check_batch_norm(modules: list[nn.Module]) -> None:
 def check_graph(energy: Any, output: Tensor, x: Tensor, gradient: Tensor | None = None) -> tuple[list[str], list[str]]:
     """Check the graph from x (B, d) to energies (B,) or scores (B, d).
 
-    ``gradient`` is that of the energies, if it is at hand. It returns the names of the kinks in it, and of the operations whose third derivative is wrong.
+    ``gradient`` is that of the energies, if it is at hand.
+    It returns the names of the kinks in the graph, and of the operations whose third derivative is wrong.
     """
     nodes = graphs.nodes(output.grad_fn)
     names = [node.name() for node in nodes]

@@ -43,7 +43,8 @@ def transformed() -> bool:
 
 def is_batched(tensor: Tensor) -> bool:
     """Whether the tensor may stand for a batch of them, as under ``vmap`` or ``is_grads_batched``."""
-    return any(test is None or test(tensor) for test in _batched_tests)
+    current, legacy = _batched_tests
+    return current is None or legacy is None or current(tensor) or legacy(tensor)
 
 
 def onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -14,7 +14,7 @@ OPTIONS = [
 RESTRICTED = {"sqrt", "rsqrt", "log", "log1p", "asin", "atanh", "lgamma"}
 
 
-@pytest.mark.parametrize(("name", "options"), [(n, {"min": 1} if n == "clamp" else {}) for n in TABLE] + OPTIONS)
+@pytest.mark.parametrize(("name", "options"), [(name, {}) for name in TABLE] + OPTIONS)
 def test_jet_is_pytorchs_function_and_its_derivatives(name, options):
     module = TABLE[name].module
     function = partial(getattr(torch, name), **options) if module is None else module(**options)

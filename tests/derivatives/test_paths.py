@@ -291,6 +291,9 @@ FAST |= {
     "no_grad": lambda: Custom(under_no_grad),
     "unused unknown operation": lambda: Custom(lambda m, x: (x.cumprod(1), m.last(m.first(x).tanh()))[1]),
     "input overwritten after use": lambda: Custom(lambda m, x: m.last((h := m.first(x)).add_(h.tanh()).sin())),
+    "detached in place": lambda: Custom(lambda m, x: m.last((m.first(x) * m.first(x).detach_()).tanh())),
+    "NumPy's keywords": lambda: Custom(lambda m, x: m.first(x).sin().sum(axis=1, keepdims=True)),
+    "one tensor broadcast": lambda: Custom(lambda m, x: m.last(*torch.broadcast_tensors(m.first(x).tanh()))),
     "subclass of MLPEnergy": lambda: OwnMLP(3, [4]),
     "mixin": lambda: MixedIn(3),
     "instance forward on a closed form": lambda: edited(
@@ -382,6 +385,21 @@ def test_conditions():
         assert_right(AffineEnergy(SumEnergy(energy), torch.randn(3), torch.randn(3)), torch.randn(4, 3), gain=gain)
     with pytest.raises(TypeError, match="gain"):
         expand(GaussianEnergy(3), torch.randn(4, 3), gain=2.0)
+
+
+def test_an_infinite_slope_behind_a_clamp():
+    x = torch.tensor([[-1.0], [4.0]])
+    assert expand(lambda x: x.clamp(min=0).sqrt().sum(1), x).trace().tolist() == [0, -1 / 32]
+
+
+def test_a_frozen_layers_input_may_be_overwritten():
+    frozen, x = nn.Linear(128, 128).requires_grad_(False), torch.randn(256, 128)
+    with torch.no_grad():
+        found, expected = (
+            expand(lambda x, add=add: add(h := 2 * x, frozen(h)).sin().sum(1), x).form(x[None])
+            for add in (torch.Tensor.add_, torch.add)
+        )
+    torch.testing.assert_close(found, expected)
 
 
 def test_images():

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from scorematch.derivatives import private
 from scorematch.derivatives.activations import TABLE, Jet, is_smooth
-from scorematch.derivatives.layerwise.functions import by_one_graph, linear, needs_one_graph
+from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph, suits_onednn
 from scorematch.derivatives.layerwise.operations import Elementwise, Factors, Linear, Step
 from scorematch.derivatives.layerwise.tangents import Tangents
 from scorematch.derivatives.modes import no_autocast, ordinary
@@ -22,6 +22,10 @@ from scorematch.derivatives.modes import no_autocast, ordinary
 # Keyed by ``forward``, so that subclasses which keep it are covered and those which replace it are not.
 _ACTIVATIONS: dict[Any, str] = {entry.module.forward: name for name, entry in TABLE.items() if entry.module is not None}
 _LINEAR, _ELEMENTWISE = Linear(None), Elementwise()
+# With fewer columns than this, BLAS is several times faster at the transposed product.
+_NARROW = 8
+# Up to this many directions, a loop over them is faster than a product and a sum.
+_FEW = 4
 
 
 class Chain(NamedTuple):
@@ -35,7 +39,7 @@ class Chain(NamedTuple):
         steps: list[Step] = []
         for weight in self.weights:
             for operation in (_LINEAR, _ELEMENTWISE):
-                steps.append(Step(operation, (len(steps),), (rows, len(weight))))
+                steps.append(Step(operation, (len(steps),), (rows, weight.shape[0])))
         return steps[:-1]
 
     def sweep(self, x: Tensor, curved: bool) -> tuple[Tensor, list[Factors]]:
@@ -75,7 +79,7 @@ def read_chain(module: Any, x: Tensor) -> Chain | None:
     for weight, bias in zip(chain.weights, chain.biases, strict=True):
         if not (_is_like(weight, x) and weight.shape[1:] == (width,) and (bias is None or _is_like(bias, x))):
             return None
-        width = len(weight)
+        width = weight.shape[0]
     return chain if width == 1 and type(x) in (Tensor, nn.Parameter) and not private.has_global_hooks() else None
 
 
@@ -100,7 +104,11 @@ def _layers(module: Any) -> Iterator[Any]:
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
-    return linear(left, right.T)
+    if torch.is_grad_enabled():
+        return left @ right
+    if suits_onednn(left, weight := right.T):
+        return private.onednn_linear(left, weight)
+    return (weight @ left.T).T if right.shape[1] < _NARROW else left @ right
 
 
 def _plus(total: Any, left: Any, right: Tensor) -> Any:
@@ -131,7 +139,7 @@ def _sweep(jets: Sequence[Any], curved: bool, x: Tensor, *parameters: Any, kept:
             kept[:0] = *layers[index], adjoint, pulled
         if index:
             adjoint = _product(weights[index].T, pulled)
-    return [pulled.T @ weights[0], *outputs]
+    return [(weights[0].T @ pulled).T.contiguous(), *outputs]
 
 
 class _Sweep(torch.autograd.Function):
@@ -212,18 +220,18 @@ class ChainTangents(Tangents):
         for (entry,) in self.blocks(entries):
             inputs = _carried(layers, entry) if known is None else list(islice(known, len(layers)))
             if known is None and not self.summed:
-                results.append(sum(bend.terms()[0] for bend in bends))
+                results.append(sum(bend.terms() for bend in bends))
             if known is None and kept is not None:
                 kept += inputs
             if weights is not None:
-                share = weights if self.summed else weights[start : start + len(entry)]
+                share = weights if self.summed else weights[start : start + entry.shape[0]]
                 d_entries.append(_reversed(layers, inputs, share, needed[0]))
-            start += len(entry)
+            start += entry.shape[0]
         if self.summed and known is not None:
             for bend in bends:
                 bend.squares = next(known)
         elif self.summed:
-            results.append(sum(bend.terms()[0] for bend in bends))
+            results.append(sum(bend.terms() for bend in bends))
             if kept is not None:
                 kept += [bend.squares for bend in bends]
         result = self.joined(results) if results else None
@@ -256,11 +264,16 @@ def _reversed(layers: list[Any], inputs: list[Tensor], weights: Tensor, for_entr
     return None if d is None else d.permute(1, 2, 0)
 
 
-def _add_products(total: Tensor | None, left: Tensor, right: Tensor) -> Tensor:
-    """Accumulate left · right over blocks (width, k, B) in one pass. Only the last can be shorter than the total."""
-    if total is None:
+def _add_products(total: Any, left: Tensor, right: Tensor) -> Tensor:
+    """Accumulate left · right over blocks (width, k, B), with no temporary. ``_over_directions`` ends the sum."""
+    count = left.shape[1]
+    if total is None and (count == 1 or count > _FEW):
         return left * right
-    (total if left.shape[1] == total.shape[1] else total[:, : left.shape[1]]).addcmul_(left, right)
+    if total is not None and total.shape[1] >= count:
+        total[:, :count].addcmul_(left, right)
+        return total
+    for index in range(count):
+        total = _plus(total, left[:, index : index + 1], right[:, index : index + 1])
     return total
 
 
@@ -281,13 +294,13 @@ class _Dense:
         self._d_weight: Tensor | None = None
 
     def carry(self, t: Tensor) -> Tensor:
-        return _product(self._weight, t.flatten(1)).view(-1, *t.shape[1:])
+        return _product(self._weight, t.flatten(1)).reshape(-1, *t.shape[1:])
 
     def reverse(self, t: Tensor, d: Tensor, weights: Tensor, onward: bool) -> Tensor | None:
         d = d.flatten(1)
         if self._learned:
-            self._d_weight = _total(self._d_weight, linear(d, t.flatten(1)))
-        return _product(self._weight.T, d).view(t.shape) if onward else None
+            self._d_weight = _total(self._d_weight, _product(d, t.flatten(1).T))
+        return _product(self._weight.T, d).reshape(t.shape) if onward else None
 
     def gradients(self, weights: Tensor) -> list[Any]:
         return [self._d_weight]
@@ -307,21 +320,27 @@ class _Bend:
 
     def carry(self, t: Tensor) -> Any:
         if self.curvature is not None:
-            self.squares = _add_products(self.squares if self._summed else None, t, t)
+            self.squares = _add_products(self.squares, t, t) if self._summed else t * t
         return None if self._slope is None else self._slope * t.contiguous()
 
     def terms(self) -> Tensor:
         if self._summed:
             self.squares = _over_directions(self.squares)
-        return (self.curvature * self.squares).sum(0, keepdim=True)
+        if self.squares.shape[2] == 1:
+            return self.squares[..., 0].T @ self.curvature[:, 0]
+        return (self.curvature * self.squares).sum(0)
 
     def reverse(self, t: Tensor, d: Tensor | None, weights: Tensor, onward: bool) -> Any:
-        if d is not None:
+        if d is not None and d.shape != t.shape:
+            # All rows share the tangent.
+            self._d_slope, d = _total(self._d_slope, t.mT.bmm(d)), self._slope.bmm(d.mT).mT
+        elif d is not None:
             self._d_slope = _add_products(self._d_slope, d, t)
-            d = _like(t, d.mul_(self._slope))
+            d.mul_(self._slope)
         if self.curvature is not None and self._summed:
             if self._pull is None:
-                self._pull = _like(t, self.curvature * (2 * weights))
+                twice = weights + weights
+                self._pull = self.curvature @ twice.T if t.shape[2] == 1 else self.curvature * twice
             d = _plus(d, self._pull, t)
         elif self.curvature is not None:
             self._d_curvature = _add_products(self._d_curvature, t * t, weights[None])

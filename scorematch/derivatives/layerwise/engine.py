@@ -17,10 +17,10 @@ from torch import Tensor
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ForwardPass, pull_back
 from scorematch.derivatives.checks import check_graph
-from scorematch.derivatives.expansion import Expansion, chunk_size
+from scorematch.derivatives.expansion import Expansion, NotCovered, chunk_size
 from scorematch.derivatives.layerwise.chain import Chain
 from scorematch.derivatives.layerwise.extending import UsersOperation
-from scorematch.derivatives.layerwise.operations import INPUT, Factors, Product, Step
+from scorematch.derivatives.layerwise.operations import INPUT, Factors, Mask, Product, Step
 from scorematch.derivatives.layerwise.plan import Plan, plan_for
 from scorematch.derivatives.layerwise.tangents import Tangents
 from scorematch.derivatives.modes import no_autocast, ordinary, recording
@@ -116,6 +116,11 @@ class LayerwiseExpansion(Expansion):
                 i: steps[i].operation.factors([prepared(value) for value in held[i]], prepared(adjoints.get(i)))
                 for i in plan.active
             }
+        if any(isinstance(steps[i].operation, Mask) for i in plan.onward):
+            # A tangent that a mask has zeroed would turn NaN there, while autograd applies the mask again.
+            curved = [factor for i in plan.curved for factor in factors[i] if isinstance(factor, Tensor)]
+            if not torch.stack([factor.detach().sum() for factor in curved]).isfinite().all():
+                raise NotCovered("a derivative is not finite behind a mask or a clamp")
         return cls(plan, gradient if forward.connected else gradient.detach(), factors, tape.dtypes)
 
     @property

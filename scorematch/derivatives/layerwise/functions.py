@@ -50,9 +50,14 @@ class Derivatives(torch.autograd.Function):
 def standardized(z: Tensor, eps: float, centred: bool) -> tuple[Tensor, Tensor]:
     """y = r·(z - mean z) and r = 1/√(var z + ε) over the last axis. Unless ``centred``, the mean stays in."""
     if centred:
-        z = z - z.mean(-1, keepdim=True)
+        z = centre(z)
     scale = ((z * z).mean(-1, keepdim=True) + eps).rsqrt()
     return z * scale, scale
+
+
+def centre(z: Tensor) -> Tensor:
+    """z - mean z over the last axis, in the form whose backward pass is shortest."""
+    return z + z.sum(-1, keepdim=True) * (-1 / z.shape[-1])
 
 
 class Standardized(torch.autograd.Function):
@@ -84,7 +89,7 @@ class Standardized(torch.autograd.Function):
         if d_scale is not None:
             along = torch.addcmul(along, d_scale, scale)
         if ctx.centred:
-            d_y = d_y - d_y.mean(-1, keepdim=True)
+            d_y = centre(d_y)
         return (d_y + y * (along * (-1 / y.shape[-1]))) * scale, None, None
 
 
@@ -125,30 +130,32 @@ class Passes:
 
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, passes: Passes | None = None) -> Tensor:
     """rows @ weight.T + bias, by the faster of two libraries."""
-    if not _suits_onednn(rows, weight) or not (
-        bias is None or (bias.shape, bias.dtype) == (weight.shape[:1], weight.dtype)
+    if (
+        not suits_onednn(rows, weight)
+        or not (bias is None or (bias.shape, bias.dtype) == (weight.shape[:1], weight.dtype))
+        or torch.is_autocast_enabled("cpu")
+        or torch.compiler.is_compiling()
+        or private.is_batched(rows)
+        or private.is_batched(weight)
+        or private.transformed()
     ):
         return functional.linear(rows, weight, bias)
     if torch.is_grad_enabled():
         return _Linear.apply(rows, weight, bias, passes)
-    return private.onednn_linear(rows, weight, bias)
+    return private.onednn_linear(rows, weight, None if bias is None else bias.contiguous())
 
 
-def _suits_onednn(rows: Tensor, weight: Tensor) -> bool:
+def suits_onednn(rows: Tensor, weight: Tensor) -> bool:
+    outputs, inputs = weight.shape
     return (
         _HAS_AVX512
-        and rows.numel() * weight.shape[0] >= ONEDNN_MULTIPLICATIONS
-        and min(weight.shape) >= ONEDNN_WIDTH
+        and rows.numel() * outputs >= ONEDNN_MULTIPLICATIONS
+        and min(outputs, inputs) >= ONEDNN_WIDTH
         and rows.is_cpu
         and rows.dtype == weight.dtype == torch.float32
-        and rows.shape[-1] == weight.shape[1]
-        and (weight.is_contiguous() or weight.T.is_contiguous())
+        and rows.shape[-1] == inputs
+        and weight.stride() in ((inputs, 1), (1, outputs))
         and bool(torch.backends.mkldnn.enabled)
-        and not torch.is_autocast_enabled("cpu")
-        and not torch.compiler.is_compiling()
-        and not private.is_batched(rows)
-        and not private.is_batched(weight)
-        and not private.transformed()
     )
 
 
@@ -156,7 +163,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor | None, passes: Passes | None) -> Tensor:
         ctx.passes = passes
-        ctx.save_for_backward(rows, weight)
+        ctx.save_for_backward(rows if ctx.needs_input_grad[1] else None, weight)
         # A Function's output cannot be overwritten if it is a view.
         return private.onednn_linear(rows, weight, None if bias is None else bias.contiguous()).detach()
 

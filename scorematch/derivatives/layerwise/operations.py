@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from scorematch.derivatives.layerwise.functions import linear
+from scorematch.derivatives.layerwise.functions import centre, linear
 
 Factors = Sequence[Any]
 Carried = tuple[Any, Tensor | None]
@@ -323,9 +323,18 @@ class Elementwise(Operation):
         return replace(self, summed=summed, onward=onward, counted=counted)
 
 
+def _times_right(t: Tensor, matrices: Tensor) -> Tensor:
+    """t @ matrices, with all directions in one product, which is faster than one for each."""
+    return torch.einsum("k...ij,...jl->k...il", t, matrices)
+
+
+def _left_times(matrices: Tensor, t: Tensor) -> Tensor:
+    return torch.einsum("...ij,k...jl->k...il", matrices, t)
+
+
 @dataclass(frozen=True)
 class Product(Operation):
-    """a·b or a @ b, of which it holds both. One input may be a constant, with the index ``constant``."""
+    """a·b or a @ b, of which it holds both. One of two matrices may be a constant, with the index ``constant``."""
 
     matrices: bool
     constant: int | None = None
@@ -344,17 +353,22 @@ class Product(Operation):
 
     def carry(self, factors: Factors, *tangents: Tensor) -> Carried:
         left, right, twice_adjoint = factors
-        times = torch.matmul if self.matrices else torch.mul
         if self.constant is not None:
-            return times(left, tangents[0]) if self.constant == 0 else times(tangents[0], right), None
+            return _left_times(left, tangents[0]) if self.constant == 0 else _times_right(tangents[0], right), None
         a, b = tangents
-        if self.matrices and a.ndim == 4 and len(a) == 1 and a.shape[1] == b.shape[1]:
-            # For small matrices, matmul's broadcasting costs more than the products.
+        if not self.matrices:
+            tangent = a * right + left * b if self.onward else None
+            return tangent, None if twice_adjoint is None else a * b * twice_adjoint
+        if a.ndim == 4 and len(a) == 1 and a.shape[1] == b.shape[1]:
+            # For small matrices, broadcasting costs more than the products.
             a, b = a.squeeze(0), b.squeeze(0)
             tangent = (a.bmm(right) + left.bmm(b))[None] if self.onward else None
             return tangent, None if twice_adjoint is None else (a.bmm(b) * twice_adjoint)[None]
-        tangent = times(a, right) + times(left, b) if self.onward else None
-        return tangent, None if twice_adjoint is None else times(a, b) * twice_adjoint
+        tangent = _times_right(a, right) + _left_times(left, b) if self.onward else None
+        if twice_adjoint is None:
+            return tangent, None
+        # ⟨g, ab⟩ = ⟨gbᵀ, a⟩, which takes no product for each direction.
+        return tangent, _dot(_left_times(twice_adjoint, b.mT), a)
 
     def reach(self, *reaches: Tensor) -> Tensor:
         if self.matrices:
@@ -388,7 +402,7 @@ class Standardize(Operation):
     def carry(self, factors: Factors, t: Tensor) -> Carried:
         y, scale, minus_mean, across, along = factors
         if self.centred:
-            t = t - t.mean(-1, keepdim=True)
+            t = centre(t)
         minus_a = _dot(t, minus_mean)
         u = (t + minus_a * y) * scale
         return u, None if across is None else minus_a * _dot(u, across) + along * _dot(u, t)

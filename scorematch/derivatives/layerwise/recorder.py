@@ -22,6 +22,7 @@ _QUERIES = {Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__} | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_nested", "requires_grad")
 }
 _PLAIN = (Tensor, nn.Parameter)
+_NUMPY_NAMES = {"axis": "dim", "keepdims": "keepdim"}
 _UNSEEN = "part of it runs out of sight, in a custom autograd Function, TorchScript or a write through a view"
 
 
@@ -113,13 +114,14 @@ class Recorder(TorchFunctionMode):
         tensors = _tensors(args, kwargs)
         if followed := not self._followed.keys().isdisjoint(map(id, tensors)):
             self._require_known(tensors)
-            followed = self._refusal is None
+            followed = not self._followed.keys().isdisjoint(map(id, tensors))
         cause = "which has no rule"
         if rule is not None and (followed or rule.always) and _are_plain(tensors):
             try:
                 if in_place or kwargs.get("inplace"):
                     return self._apply_in_place(rule, getattr(Tensor, name, func), args, kwargs)
-                return rule.apply(self, func, *args, **kwargs)
+                options = {_NUMPY_NAMES.get(key, key): value for key, value in kwargs.items()} if kwargs else kwargs
+                return rule.apply(self, func, *args, **options)
             except (NotCovered, TypeError, ValueError, IndexError, RuntimeError):
                 # If the call itself is at fault, PyTorch says why.
                 cause = "in a way that has no rule"
@@ -147,7 +149,10 @@ class Recorder(TorchFunctionMode):
         """Stop following if one of the tensors depends on x in a way that was not recorded."""
         for tensor in tensors:
             followed, node = self._followed.get(id(tensor)), tensor.grad_fn
-            if (followed is not None and followed.node is node) or node in self._constant_nodes:
+            if followed is not None and followed.node is node:
+                continue
+            self._followed.pop(id(tensor), None)
+            if node in self._constant_nodes:
                 continue
             found: list[Any] = [node]
             seen = {node}
@@ -155,7 +160,7 @@ class Recorder(TorchFunctionMode):
                 fresh = {child for child, _ in each.next_functions} - seen - self._constant_nodes
                 found += fresh
                 seen |= fresh
-            if self._followed and self._origin in seen:
+            if self._origin in seen:
                 self.refuse(next((self._causes[each] for each in reversed(found) if each in self._causes), _UNSEEN))
             self._constant_nodes |= seen
 
@@ -190,7 +195,10 @@ def _is_wrapper(func: Any) -> bool:
 
 
 # These share a name with the function that they call, but not its arguments.
-_WRAPPERS = {"batch_norm", "instance_norm", "group_norm", "softmax", "log_softmax", "dropout", "einsum", "unfold"}
+_WRAPPERS = {
+    *("batch_norm", "instance_norm", "group_norm", "softmax", "log_softmax", "dropout", "unfold"),
+    *("einsum", "broadcast_tensors"),
+}
 
 
 @lru_cache(maxsize=4096)
@@ -205,5 +213,8 @@ def name_of(func: Any) -> tuple[str, bool]:
         return "", False
     if (module and module.partition(".")[0] != "torch") or (_is_wrapper(func) and name in _WRAPPERS):
         return "", False
+    if name in ("t_", "transpose_", "swapaxes_", "swapdims_"):
+        # These change a tensor's strides, not its entries.
+        return name, False
     in_place = name.endswith("_") and not name.endswith("__")
     return name[:-1] if in_place else name, in_place

@@ -66,9 +66,6 @@ rewrite("arcsinh")(torch.asinh)
 rewrite("log2")(lambda z: z.log() / math.log(2))
 rewrite("log10")(lambda z: z.log() / math.log(10))
 rewrite("exp2")(lambda z: 2**z)
-rewrite("clip")(torch.clamp)
-rewrite("clamp_min")(lambda z, min: z.clamp(min=min))
-rewrite("clamp_max")(lambda z, max: z.clamp(max=max))
 rewrite("logaddexp")(lambda left, right: torch.stack(torch.broadcast_tensors(left, right), -1).logsumexp(-1))
 rewrite("broadcast_tensors")(lambda zs: tuple(z.expand(torch.broadcast_shapes(*(z.shape for z in zs))) for z in zs))
 
@@ -166,7 +163,7 @@ def _einsum(equation: str, operands: Sequence[Tensor]) -> Tensor:
         total = arranged(total, spec, *batch, left, inner) @ arranged(z, other, *batch, inner, right)
         spec = "".join(batch + left + right)
         total = total.reshape([size[axis] for axis in spec])
-    return arranged(total, spec, *result)
+    return arranged(total, spec, *result).contiguous()
 
 
 @rewrite("bilinear")

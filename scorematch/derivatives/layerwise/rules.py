@@ -77,7 +77,7 @@ def _each(setting: Any, count: int) -> tuple[int, ...]:
 
 
 @rule("view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "view_as", "reshape_as", "ravel")
-@rule("contiguous", "clone", "to", "type", "type_as", "float", "double", "half", "bfloat16", "positive")
+@rule("contiguous", "clone", "to", "type", "type_as", "float", "double", "half", "bfloat16", "as_tensor")
 def _reshape(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any) -> Any:
     result = func(z, *args, **kwargs)
     if not isinstance(result, Tensor) or not result.requires_grad:
@@ -203,6 +203,14 @@ def _where(tape: Recorder, func: Function, *args: Any) -> Tensor:
         if tape.follows(z)
     ]
     return _summed(tape, parts, result)
+
+
+@rule("clamp", "clip", "clamp_min", "clamp_max")
+def _clamp(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """It has kinks, but mostly serves as a guard that the data do not reach."""
+    require(not any(map(tape.follows, (*args, *kwargs.values()))))
+    result = func(z, *args, **kwargs)
+    return tape.record(op.Mask(), [_aligned(tape, z, result.ndim)], result, result == z)
 
 
 def _reduce(

@@ -62,7 +62,7 @@ class Tangents:
         if not (torch.is_grad_enabled() and any(_needs_gradient(value) for value in inputs)):
             with torch.no_grad():
                 return self.run(_rotated(entries, self.rotation(entries)), factors, None, None, None)[0]
-        count, rotates = len(entries[0]), self._rotates(entries)
+        count, rotates = entries[0].shape[0], self._rotates(entries)
         if backend is not None and not rotates:
             if backend not in self._compiled:
                 self._compiled[backend] = torch.compile(self.block, backend=backend)
@@ -116,7 +116,7 @@ class Tangents:
         return sum(terms[1:], terms[0])
 
     def blocks(self, entries: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
-        count = math.ceil(len(entries[0]) / max(1, BLOCK_FLOATS // self._widest))
+        count = math.ceil(entries[0].shape[0] / max(1, BLOCK_FLOATS // self._widest))
         return iter([entries]) if count == 1 else zip(*(entry.chunk(count) for entry in entries), strict=True)
 
     def in_blocks(self, entries: Sequence[Tensor], factors: Sequence[Factors]) -> Tensor:
@@ -130,7 +130,7 @@ class Tangents:
     def _rotates(self, entries: Sequence[Tensor]) -> bool:
         shared = self.summed and all(entry.shape[1:2] == (1,) for entry in entries)
         # Below this margin, the factorisation costs more than it saves.
-        return shared and len(entries[0]) ** 2 > 1.25 * sum(entry.numel() for entry in entries)
+        return shared and entries[0].shape[0] ** 2 > 1.25 * sum(entry.numel() for entry in entries)
 
     def rotation(self, entries: Sequence[Tensor]) -> Tensor | None:
         """Orthonormal rows Q that span the shared entries T, where they are far fewer than the directions.
