@@ -10,6 +10,8 @@ from scorematch.energies.mlp import MLPEnergy
 
 # The network sees no detail in the lowest 2% of a column, where rows are few and the rule gives them little weight.
 _OFFSET_QUANTILE = 0.02
+# A domain replaces zeros by up to 1e-10. Such values count as zeros, unless the whole column is that small.
+_LARGEST_ZERO, _LEAST_SHARE = 2e-10, 1e-4
 
 
 class _FeatureEnergy(nn.Module):
@@ -131,7 +133,7 @@ class PositiveEnergy(_FeatureEnergy):
         if (train < 0).any():
             raise ValueError("PositiveEnergy takes no negative values. Use BoundedEnergy (model=bounded).")
         for j, column in enumerate(train.T):
-            if len(positive := column[column > 0]):
+            if len(positive := column[column > (column.max() * _LEAST_SHARE).clamp_max(_LARGEST_ZERO)]):
                 self.offset[j] = positive.kthvalue(1 + int(_OFFSET_QUANTILE * len(positive))).values
         super().initialize(train, val, given)
 

@@ -27,6 +27,8 @@ def test_the_torus_network_has_no_seam():
 def test_zeros_and_a_column_of_them_leave_the_positive_network_finite():
     x = torch.rand(50, 3) * (torch.rand(50, 3) > torch.tensor([0, 0.5, 1]))
     energy = sm.PositiveEnergy(3, (8,))
+    energy.initialize(sm.Positive().prepare(x)[:, [0, 1, 1]])
+    assert energy.offset[1] == x[x[:, 1] > 0, 1].min()
     energy.initialize(x)
     sm.ScoreMatchingLoss(domain=sm.Positive())(energy, x).backward()
     assert all(parameter.grad.isfinite().all() for parameter in energy.parameters())

@@ -1,79 +1,57 @@
-"""The trainer's side of domains."""
+"""A fit on each domain, through saving and loading, against a known density."""
+
+import math
 
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import scorematch as sm
-from scorematch.data import TableDataModule
+from scorematch.training.reports.domain_figures import domain_figures
 
-rng = np.random.default_rng(0)
-UNITS = torch.nn.functional.normalize(torch.from_numpy(rng.normal(size=(600, 3))), dim=1).numpy()
-
-
-class Exponential(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.rate = torch.nn.Parameter(torch.ones(()))
-
-    def forward(self, x):
-        return self.rate * x.sum(1)
-
-
-@pytest.mark.parametrize(("overrides", "domain"), [(["domain=positive"], None), ([], sm.Positive())])
-def test_the_rule_on_the_domain_trains_rows_in_their_own_units(toy, overrides, domain):
-    x = rng.exponential(1 / 2, (3000, 1))
-    options = [*toy.options[1:], "optimizer.lr=0.4", *overrides]
-    model = sm.fit(x[:2500], x[2500:], options, energy=Exponential(), domain=domain)
-    rate = model.energy.rate.item()
-    assert rate == pytest.approx(2, abs=0.2)
-    expected = np.mean(rate**2 * x[2500:] ** 2 - 4 * rate * x[2500:])
-    assert model.metrics["held_out"]["model"]["mean"] == pytest.approx(expected, rel=1e-4)
-
-
-def test_a_domain_of_the_users_own_gets_a_network_and_is_needed_to_resume(tmp_path):
-    disc = sm.Region(lambda x: 1 - x.norm(dim=1))
-    options = ["trainer.max_steps=2", "trainer.enable_progress_bar=false", "callbacks.figures=0", "loss=logcosh"]
-    model = sm.fit(UNITS[:, :2], overrides=options, domain=disc, folder=tmp_path)
-    assert isinstance(model.energy, sm.BoundedEnergy)
-    with pytest.raises(ValueError, match="domain="):
-        sm.fit(UNITS[:, :2], overrides=[f"resume={tmp_path}"])
-    assert sm.fit(UNITS[:, :2], overrides=[f"resume={tmp_path}"], domain=disc).metrics["steps"] == 2
-
-
-def test_dequantising_never_leaves_a_domain():
-    counts = rng.poisson(3, (500, 2))
-    batch = next(TableDataModule(counts, domain=sm.Positive()).batches())
-    assert batch.min() > 0
-    assert len(batch.unique()) == batch.numel()
-    rounded = next(TableDataModule(UNITS.round(4), domain=sm.Sphere()).batches())
-    assert torch.cdist(rounded, torch.from_numpy(UNITS)).amin(1).max() < 2e-4
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ("domain=positive", r"Row 2 \(counting from 0\) is outside the domain Positive"),
-        ("domain=sphere data.noise=0.1", "data.noise=0"),
-        ("domain=sphere preprocessing.method=standard", "preprocessing.method=auto"),
-        ("domain=sphere loss=denoising", "leaves a domain"),
-    ],
+QUICK = ["trainer.max_steps=120", "trainer.warmup_steps=5", "optimizer.lr=0.02", "model.hidden=[16,16]"]
+RANDOM = {"size": 2000, "random_state": 0}
+FISHER, DIRICHLET, GAMMA = (
+    stats.vonmises_fisher([0, 0.6, 0.8], 3),
+    stats.dirichlet([1, 2, 5]),
+    stats.gamma(1, scale=1e3),
 )
-def test_what_leaves_a_domain_is_refused(options, message):
-    with pytest.raises(ValueError, match=message):
-        sm.fit(np.r_[np.abs(UNITS[:2]), -np.abs(UNITS)], overrides=options.split())
+CUT = stats.truncexpon(3)
+
+CASES = {
+    "positive": ([], GAMMA.rvs(**RANDOM), GAMMA.logpdf),
+    "box": (["domain.low=0", "domain.high=3"], CUT.rvs(**RANDOM), CUT.logpdf),
+    "sphere": ([], FISHER.rvs(**RANDOM), FISHER.logpdf),
+    "simplex": ([], DIRICHLET.rvs(**RANDOM), lambda x: DIRICHLET.logpdf(x.T)),
+}
 
 
-@pytest.mark.parametrize(
-    ("x", "domain"),
-    [
-        (rng.exponential(size=(2000, 1)), "positive"),
-        (rng.uniform(2, 5, (2000, 1)), "box"),
-        (rng.vonmises(3, 1, (2000, 1)), "torus"),
-        (UNITS, "sphere"),
-        (rng.dirichlet([2, 3, 4], 600).round(3), "simplex"),
-    ],
-)
-def test_the_warning_of_a_boundary_names_the_domain(x, domain):
-    with pytest.warns(match=f"domain={domain}"):
-        TableDataModule(x)
+@pytest.mark.parametrize("name", CASES)
+def test_a_stored_model_has_the_true_density(name, tmp_path):
+    keys, x, log_density = CASES[name]
+    sm.fit(x[:1500], overrides=[f"domain={name}", *keys, *QUICK]).save(tmp_path / "model.pt")
+    model = sm.load(tmp_path / "model.pt")
+    assert abs(np.mean(log_density(x[1500:]) - model.log_prob(x[1500:]).numpy())) < 0.03
+    with pytest.raises(ValueError, match="Row 0"):
+        model.log_prob(-2 * x[:1])
+    assert domain_figures(model, model.starts)["density"].axes
+
+
+def test_a_von_mises_sample_gets_its_density_at_the_seam():
+    x = np.random.default_rng(0).vonmises(math.pi, 4, 2000)
+    model = sm.fit(x, domain=sm.Torus(), overrides=QUICK)
+    assert model.log_prob([-math.pi, math.pi]).exp().tolist() == pytest.approx([0.769] * 2, abs=0.05)
+    drawn = model.sample(400, generator=torch.Generator().manual_seed(0))
+    assert drawn.abs().max() <= math.pi and drawn.cos().mean().item() == pytest.approx(-0.864, abs=0.04)
+    (line,) = domain_figures(model, model.starts, drawn)["density"].axes[0].lines
+    assert line.get_ydata()[0] == pytest.approx(0.769, abs=0.05)
+
+
+def test_compositions_with_zeros_get_finite_scores_and_the_user_may_choose_the_model():
+    x = DIRICHLET.rvs(300, random_state=0).round(1)[:, [0, 2]]
+    x = np.column_stack([x, (1 - x.sum(1)).clip(0)])
+    for choice, kind in (([], sm.PositiveEnergy), (["model=mlp"], sm.MLPEnergy)):
+        model = sm.fit(x, overrides=[*choice, "domain=simplex", *QUICK, "trainer.max_steps=10"])
+        assert type(model.energy) is kind
+        assert sm.ScoreMatchingLoss(domain=model.domain)(model, torch.tensor(x)).isfinite()

@@ -177,8 +177,11 @@ def require_domain(domain: Any) -> Domain | None:
 
 
 def stand_in_for_zero(x: Tensor) -> float:
-    """A number so small that scores there equal their limits at 0, while its inverse cube is still a float."""
-    return {torch.float64: 1e-20, torch.float16: 1e-4}.get(x.dtype, 1e-10)
+    """A number so small that scores there equal their limits at 0, while log x has a finite curvature.
+
+    That of float64 rows must also suit a float32 energy, which a fitted model passes them to.
+    """
+    return {torch.float64: 1e-15, torch.float16: 1e-4}.get(x.dtype, 1e-10)
 
 
 def rounding_allowance(x: Tensor) -> float:

@@ -76,7 +76,7 @@ def _draw_plane(
     mass = torch.empty_like(ordered).scatter_(0, order, 100 * ordered.cumsum(0)).view_as(density) + 0 * density
     colors = colormaps["Blues"]([0.95, 0.8, 0.63, 0.46, 0.3, 0.16, 0.04])
     filled = left.contourf(*ticks, mass.clamp_max(100).T, levels=[0, 10, 25, 50, 75, 90, 99, 100], colors=colors)
-    figure.colorbar(filled, ax=left, label="the densest region that holds this % of the mass", shrink=0.8)
+    figure.colorbar(filled, ax=left, label="% of the mass, densest first", shrink=0.8)
     _scatter(right, rows, _DATA, "data")
     if samples is not None:
         _scatter(right, samples[: len(rows)], _SAMPLES, "samples")
