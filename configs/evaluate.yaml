@@ -11,6 +11,8 @@ trust: false # whether the model file may import the class that it names
 
 data:
   path: ???
+  given: null # the conditions' columns, where their names are not the model's
+  weights: null # a column that weighs the rows in the means
   exclude: null # extra columns of a file without a header
   separator: null
   decimal: null
@@ -32,9 +34,10 @@ hydra:
 
       == Examples ==
       scorematch-evaluate run=runs/a data.path=new.csv                     means with standard errors
-      scorematch-evaluate run=runs/a data.path=new.csv output=scores.csv   each row's energy and score
+      scorematch-evaluate run=runs/a data.path=new.csv output=scores.csv   each row's energy, score and ids
       scorematch-evaluate run=runs/a data.path=new.csv log_prob=true       log-likelihood too
       scorematch-evaluate run=runs/a data.path=new.csv loss=logcosh        another rule
+      scorematch-evaluate run=runs/a data.path=new.csv data.weights=count  weighted means
 
       == Keys ==
       $CONFIG

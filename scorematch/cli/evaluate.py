@@ -6,13 +6,18 @@ from typing import Literal
 from omegaconf import DictConfig
 
 from scorematch.cli.command import check_output, launch
-from scorematch.training.composition import resolved
-from scorematch.training.settings import LossSettings, ReaderSettings, Section, validated
+from scorematch.training.overrides import resolved
+from scorematch.training.settings import LossSettings, Names, ReaderSettings, Section, validated
+
+
+class _Data(ReaderSettings):
+    given: Names
+    weights: str | int | None
 
 
 class _Settings(Section):
     run: str
-    data: ReaderSettings
+    data: _Data
     loss: LossSettings
     output: str | None
     log_prob: bool | Literal["auto"]
@@ -22,23 +27,25 @@ class _Settings(Section):
 def _evaluate(config: DictConfig) -> None:
     settings = validated(_Settings, resolved(config))
 
-    from scorematch.data.tables.table import read_matching
     from scorematch.data.tables.writing import write_csv
-    from scorematch.model.storage import load
-    from scorematch.training.evaluation import evaluate
+    from scorematch.model.loading import load
+    from scorematch.training.evaluation import evaluate, has_cheap_log_prob, read_rows
 
     source = Path(str(settings.data.path)).expanduser()
     output = Path(settings.output).expanduser() if settings.output else None
     model = load(settings.run, trust=settings.trust)
-    table = read_matching(source, model.columns, model._named, exclude=settings.data.exclude, **settings.data.options)
+    data = settings.data
+    weights = None if data.weights is None else str(data.weights)
+    rows = read_rows(model, source, data.given, weights, exclude=data.exclude, **data.options)
     if output:
         check_output(output, source)
-    is_cheap = model.normalized or len(model.columns) <= 2
-    result = evaluate(model, table, settings.loss, is_cheap if settings.log_prob == "auto" else settings.log_prob)
+    log_prob = has_cheap_log_prob(model) if settings.log_prob == "auto" else settings.log_prob
+    result = evaluate(model, rows, settings.loss, log_prob)
     print(result.summary)
     if output:
-        write_csv(output, result.columns, result.values)
-        print(f"Wrote {', '.join(result.columns)} to {output}. The rows with the highest energy are the least likely.")
+        write_csv(output, result.columns, result.values, result.ids)
+        written = ", ".join([*result.columns, *result.ids])
+        print(f"Wrote {written} to {output}. The rows with the highest energy are the least likely.")
 
 
 def main() -> None:

@@ -27,7 +27,8 @@ def test_evaluate_keeps_every_row_in_order(command, model, frame):
     np.testing.assert_allclose(scores["score"][kept], expected, rtol=1e-4)
     np.testing.assert_allclose(scores["energy"][kept], model(x).detach(), rtol=1e-5)
     np.testing.assert_allclose(scores["log_prob"][kept], model.log_prob(x).detach(), rtol=1e-5)
-    assert scores.iloc[1, 1:].isna().all()
+    assert scores.iloc[1, 1:4].isna().all()
+    assert scores["note"].tolist() == ["text"] * 6
     assert scores["energy"][3] == np.inf
     assert "4 of 6 rows, in the data's own units" in result.out
     assert f"± {expected.std() / 2:.2g}" in result.out
