@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from scorematch import data, families, training
+from scorematch.denoising.fitting import Denoised, denoise
 from scorematch.derivatives.layerwise.extending import register_rule
 from scorematch.derivatives.paths import ScoreField, explain_path, hessian_diagonal
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace
@@ -18,6 +19,7 @@ from scorematch.energies.learned.experts import ExpertsEnergy
 from scorematch.energies.learned.mixture_net import MixtureNetEnergy
 from scorematch.energies.learned.pairwise import PairwiseEnergy
 from scorematch.energies.learned.stack import StackEnergy
+from scorematch.energies.local import LocalEnergy
 from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.mixtures.mixture import MixtureEnergy
 from scorematch.energies.mlp import MLPEnergy
@@ -42,6 +44,7 @@ from scorematch.rules.log_score import LogScoreMixture
 from scorematch.rules.loss import ScoreMatchingLoss
 
 if TYPE_CHECKING:
+    from scorematch.training.estimator import ScoreMatchingDensity
     from scorematch.training.fitting import fit
 
 __all__ = [
@@ -52,6 +55,7 @@ __all__ = [
     "ConvEnergy",
     "CrossValidatedKDE",
     "DeepKernelEnergy",
+    "Denoised",
     "DenoisingLoss",
     "DistributionEnergy",
     "Domain",
@@ -65,6 +69,7 @@ __all__ = [
     "Hyvarinen",
     "KDEEnergy",
     "Kernel",
+    "LocalEnergy",
     "LogCosh",
     "LogScoreMixture",
     "MLPEnergy",
@@ -80,6 +85,7 @@ __all__ = [
     "RadialKernel",
     "Region",
     "ScoreField",
+    "ScoreMatchingDensity",
     "ScoreMatchingLoss",
     "Simplex",
     "Sphere",
@@ -92,6 +98,7 @@ __all__ = [
     "check_kernel",
     "compare",
     "data",
+    "denoise",
     "divergence",
     "estimate",
     "estimate_graph",
@@ -108,4 +115,4 @@ __all__ = [
     "sure",
     "training",
 ]
-__getattr__ = lazy_names(__name__, {"fit": "training.fitting"})
+__getattr__ = lazy_names(__name__, {"fit": "training.fitting", "ScoreMatchingDensity": "training.estimator"})

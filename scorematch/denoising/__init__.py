@@ -1,0 +1,1 @@
+"""Denoising an image with an energy that is fitted to that image alone."""
