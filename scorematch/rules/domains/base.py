@@ -150,7 +150,7 @@ class Domain(ABC):
         return lambda moved: Metric(metric.weights + (ordinary(slope) * (moved - x)).sum(1, keepdim=True))
 
     def spec(self) -> dict[str, Any] | None:
-        """The class and its arguments as plain data, or None if it holds the user's code."""
+        """The class and its arguments as plain data, or None if it holds code that cannot be named."""
         if type(self).__module__.rpartition(".")[0] != __package__:
             return None
         return {"_target_": f"scorematch.{type(self).__name__}"} | {

@@ -78,7 +78,7 @@ class Box(Domain):
         low, high = self.limits(row)
         j = int(((row < low) | (row > high)).nonzero()[0])
         side = f"below {low[j]:.8g}" if row[j] < low[j] else f"above {high[j]:.8g}"
-        return f"column {j} is {row[j]:.8g}, which is {side}. Drop the row, or use a Box that holds it."
+        return f"x[{j}] is {row[j]:.8g}, which is {side}. Drop the row, or use a Box that holds it."
 
 
 class Positive(Box):

@@ -1,5 +1,6 @@
 """Domains of any shape, given by the distance to their boundary."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,14 @@ class Region(Domain):
         return distances**self.power
 
     def spec(self) -> dict[str, Any] | None:
-        return super().spec() if self._arguments else None
+        if type(self) is not Region:
+            return super().spec()
+        # A function that can be imported is named. Loading it then needs the user's trust.
+        module, name = getattr(self.distance, "__module__", ""), getattr(self.distance, "__qualname__", "")
+        if module == "__main__" or getattr(sys.modules.get(module), name, None) is not self.distance:
+            return None
+        distance = {"_target_": "pkgutil.resolve_name", "name": f"{module}.{name}"}
+        return {"_target_": "scorematch.Region", "distance": distance, "power": self.power, "cap": self.cap}
 
     def __repr__(self) -> str:
         return f"Region({getattr(self.distance, '__name__', self.distance)}, power={self.power}, cap={self.cap})"

@@ -67,5 +67,5 @@ class Simplex(Domain):
 
     def _fault(self, row: Tensor) -> str:
         if (row < 0).any():
-            return f"column {int(row.argmin())} is negative, at {row.min():.6g}. Drop the row, or correct it."
+            return f"x[{int(row.argmin())}] is negative, at {row.min():.6g}. Drop the row, or correct it."
         return f"its parts sum to {row.sum():.6g}, not 1. Include every part, and divide each row by its sum."

@@ -57,7 +57,7 @@ class Torus(Domain):
 
     def _fault(self, row: Tensor) -> str:
         j = int(row.abs().argmax())
-        return f"column {j} is {row[j]:.6g}, which looks like degrees. Convert to radians, as by numpy.radians."
+        return f"x[{j}] is {row[j]:.6g}, which looks like degrees. Convert to radians, as by numpy.radians."
 
 
 def _is_due(function: Any) -> bool:

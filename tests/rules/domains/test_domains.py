@@ -1,5 +1,6 @@
 import math
 import pickle
+import statistics
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch import nn
 
 import scorematch as sm
 from scorematch.energies.domains import TorusEnergy
+from scorematch.model.building import build, foreign_targets
 from scorematch.rules.domains import Box, Domain, OutsideDomain, Polygon, Positive, Region, Simplex, Sphere, Torus
 
 GENERAL = sm.Kernel(lambda x, y: -y.square().sum(1))
@@ -156,15 +158,15 @@ def test_a_distance_by_cdist_can_be_trained_through():
 @pytest.mark.parametrize(
     ("domain", "good", "bad", "message"),
     [
-        (Positive(), [0, 1], [1, -0.5], "column 1 is -0.5, which is below 0"),
+        (Positive(), [0, 1], [1, -0.5], r"x\[1\] is -0.5, which is below 0"),
         (Positive(), [0, 1], [math.nan, 1], "missing"),
-        (Box(0, [1, 2]), [1, 2], [0.5, 2.5], "column 1 is 2.5, which is above 2"),
+        (Box(0, [1, 2]), [1, 2], [0.5, 2.5], r"x\[1\] is 2.5, which is above 2"),
         (Region(lambda x: 1 - x.norm(dim=1)), [0.6, 0.8], [1, 1], r"at \(1, 1\)"),
         (Polygon(L_SHAPE), [1, 1], [1.5, 1.5], r"at \(1.5, 1.5\)"),
         (Sphere(), [0.707, 0.707], [3, 4], "length is 5"),
         (Simplex(), [0, 1], [40, 60], "sum to 100"),
-        (Simplex(), [0.333, 0.666], [1.2, -0.2], "column 1 is negative"),
-        (Torus(), [-3, 6], [10, 270], "column 1 is 270, which looks like degrees"),
+        (Simplex(), [0.333, 0.666], [1.2, -0.2], r"x\[1\] is negative"),
+        (Torus(), [-3, 6], [10, 270], r"x\[1\] is 270, which looks like degrees"),
     ],
 )
 def test_a_row_outside_is_named(domain, good, bad, message):
@@ -251,3 +253,9 @@ def test_a_domain_of_the_users_own_has_no_spec():
             return x[:, 0] >= 0
 
     assert Own().spec() is None
+
+
+def test_a_regions_spec_names_a_function_that_can_be_imported():
+    spec = Region(statistics.fmean, cap=2).spec()
+    assert build(spec, "domain").distance is statistics.fmean and build(spec, "domain").cap == 2
+    assert list(foreign_targets(spec)) == ["pkgutil.resolve_name"]
