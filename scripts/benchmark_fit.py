@@ -1,86 +1,103 @@
-"""Held-out Hyvärinen scores and log-likelihoods of sm.fit, beside a Gaussian and a tuned scikit-learn mixture.
+"""Test Hyvärinen scores and log-likelihoods of sm.fit and its rivals on real tables.
 
-    python scripts/benchmark_fit.py --splits FOLDER     the UCI tables, from <name>_{train,val,test}.npy
-    python scripts/benchmark_fit.py                     other tables, of many sizes and shapes
+    python scripts/benchmark_fit.py red white parkinsons --uci FOLDER    # holds the three UCI files
+    python scripts/benchmark_fit.py cancer digits diabetes sachs --sachs sachs.csv --methods ensemble default
 
-Every choice is made on the validation rows. The test rows are only scored.
+Every choice is made on the validation rows. The test rows are only scored. Differences are from the first method.
 """
 
 import argparse
+import copy
 import logging
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn import datasets
+from benchmark_data import UCI_FILES, Splits, small_table, uci
 from sklearn.mixture import GaussianMixture
+from torch import Tensor, nn
 
 import scorematch as sm
-from scorematch.data import builtin
 
-Splits = tuple[np.ndarray, np.ndarray, np.ndarray]
-RECIPES = {"default": [], "tabular": ["experiment=tabular"], "deep_kernel": ["model=deep_kernel"], "mlp": ["model=mlp"]}
+Rows = Callable[[Tensor], Tensor]
 
 
-def mixture_scores(mixture: GaussianMixture, x: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """2 Δp/p - |∇p/p|², in the units of x, of a mixture that was fitted to x / scale."""
-    z = x / scale
-    shares = mixture.predict_proba(z)
-    pulls = np.einsum("kij,nkj->nki", mixture.precisions_, mixture.means_ - z[:, None]) / scale
-    curvatures = (pulls**2).sum(2) - np.einsum("kii,i->k", mixture.precisions_, scale**-2.0)
-    return 2 * (shares * curvatures).sum(1) - (np.einsum("nk,nki->ni", shares, pulls) ** 2).sum(1)
+class Fit(NamedTuple):
+    energy: Rows
+    log_prob: Rows | None
+    dtype: torch.dtype = torch.float32
 
 
-def tuned_mixture(splits: Splits, sizes: list[int]) -> tuple[np.ndarray, float]:
-    train, val, test = splits
-    # Standardised columns give scikit-learn's covariance floor and k-means start their best chance.
-    scale = train.std(0)
-    fits = [GaussianMixture(size, random_state=0).fit(train / scale) for size in sizes if size <= len(train) / 5]
-    best = min(fits, key=lambda fit: mixture_scores(fit, val, scale).mean())
-    return mixture_scores(best, test, scale), best.score(test / scale) - np.log(scale).sum()
-
-
-def own_fit(splits: Splits, overrides: list[str], likelihood: bool) -> tuple[np.ndarray, float, float, float]:
-    train, val, test = splits
-    started = time.perf_counter()
-    model = sm.fit(train, val, [*overrides, "trainer.enable_progress_bar=false"])
-    seconds = time.perf_counter() - started
+def scores(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    rule = sm.ScoreMatchingLoss(reduction="none")
     with torch.no_grad():
-        scores = torch.cat([sm.ScoreMatchingLoss(reduction="none")(model, x) for x in torch.tensor(test).split(512)])
-        if not likelihood:
-            return scores.numpy(), np.nan, np.nan, seconds
-        return scores.numpy(), float(model.log_prob(test).mean()), model.log_normalizer().standard_error, seconds
+        return torch.cat([rule(fit.energy, x) for x in torch.tensor(rows).to(fit.dtype).split(256)]).double().numpy()
 
 
-def uci_tables(folder: Path) -> Iterator[tuple[str, Splits]]:
-    for name in ("redwine", "whitewine", "parkinsons"):
-        train, val, test = (np.load(folder / f"{name}_{part}.npy").astype(float) for part in ("train", "val", "test"))
-        yield name, (train, val, test)
+def mixture(splits: Splits, seed: int, sizes: tuple[int, ...]) -> Fit:
+    """scikit-learn's, of the size with the best validation score."""
+    fits = []
+    for size in (size for size in sizes if size <= len(splits[0]) / 5):
+        found = GaussianMixture(size, random_state=seed).fit(splits[0])
+        weights, means, covariances = map(torch.tensor, (found.weights_, found.means_, found.covariances_))
+        parts = torch.distributions.Categorical(weights), torch.distributions.MultivariateNormal(means, covariances)
+        density = torch.distributions.MixtureSameFamily(*parts)
+        fits.append(Fit(sm.DistributionEnergy(density), density.log_prob, torch.float64))
+    return min(fits, key=lambda fit: scores(fit, splits[1]).mean())
 
 
-def other_tables() -> Iterator[tuple[str, Splits]]:
-    rng = np.random.default_rng(2026)
+def stopped_early(module: nn.Module, loss: Rows, splits: Splits) -> None:
+    """Adam on batches of 256, until ten validations in a row bring no gain."""
+    train, val = (torch.tensor(rows).float() for rows in splits[:2])
+    optimizer, history, best = torch.optim.Adam(module.parameters(), 1e-3), [], None
+    while len(history) < 200 and len(history) - np.argmin(history or [0]) <= 10:
+        for _ in range(25):
+            optimizer.zero_grad()
+            loss(train[torch.randint(len(train), (256,))]).backward()
+            optimizer.step()
+        history.append(float(loss(val).detach()))
+        best = copy.deepcopy(module.state_dict()) if history[-1] == min(history) else best
+    module.load_state_dict(best)
 
-    def mixed(n: int, dim: int) -> np.ndarray:
-        return rng.standard_normal((n, dim)) @ np.linalg.cholesky(0.6 + 0.4 * np.eye(dim)).T
 
-    makers: dict[str, tuple[int, Callable[[int], np.ndarray]]] = {
-        "gamma": (200, lambda n: rng.gamma(6.0, size=(n, 1))),
-        "normal": (200, lambda n: mixed(n, 5)),
-        "ring": (2000, lambda n: builtin.density("ring").sample(n).numpy()),
-        "lognormal, scales 1e-3 to 1e4": (3000, lambda n: np.exp(0.5 * mixed(n, 8)) * np.logspace(-3, 4, 8)),
-        "Student-t": (5000, lambda n: mixed(n, 30) / np.sqrt(rng.chisquare(5, (n, 1)) / 5)),
-        "banana": (50_000, lambda n: builtin.density("banana", 10).sample(n).numpy()),
-    }
-    torch.manual_seed(2026)
-    for name, (count, make) in makers.items():
-        train, val = np.split(make(count), [int(0.85 * count)])
-        yield f"{name}, {count} × {train.shape[1]}", (train, val, make(5000))
-    cancer = rng.permutation(datasets.load_breast_cancer().data)
-    yield "breast cancer, 569 × 30", (cancer[:390], cancer[390:455], cancer[455:])
+def flow(splits: Splits, seed: int) -> Fit:
+    import zuko
+
+    maf = zuko.flows.MAF(splits[0].shape[1], transforms=5, activation=nn.SiLU)
+    stopped_early(maf, lambda x: -maf().log_prob(x).mean(), splits)
+    return Fit(lambda x: -maf().log_prob(x), lambda x: maf().log_prob(x))
+
+
+def ebmkit(splits: Splits, seed: int) -> Fit:
+    import ebm
+
+    net = nn.Sequential(
+        nn.Linear(splits[0].shape[1], 128), nn.SiLU(), nn.Linear(128, 128), nn.SiLU(), nn.Linear(128, 1)
+    )
+    loss = ebm.ExactScoreMatching()
+    stopped_early(net, lambda x: loss(lambda rows: net(rows)[:, 0], x).loss, splits)
+    return Fit(net, None)
+
+
+def own(splits: Splits, seed: int, overrides: tuple[str, ...] = ()) -> Fit:
+    model = sm.fit(splits[0], splits[1], [*overrides, f"seed={seed}", "trainer.enable_progress_bar=false"])
+    return Fit(model, model.log_prob, torch.float64)
+
+
+METHODS: dict[str, Callable[[Splits, int], Fit]] = {
+    "gaussian": partial(mixture, sizes=(1,)),
+    "sklearn": partial(mixture, sizes=(1, 2, 4, 8, 16, 32, 64)),
+    "maf": flow,
+    "ebmkit": ebmkit,
+    "default": own,
+    **{name: partial(own, overrides=(f"experiment={name}",)) for name in ("neural", "tabular")},
+    **{name: partial(own, overrides=(f"model={name}",)) for name in ("ensemble", "experts", "mlp", "deep_kernel")},
+}
 
 
 def cell(values: np.ndarray) -> str:
@@ -89,36 +106,35 @@ def cell(values: np.ndarray) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--splits", type=Path)
-    parser.add_argument("--recipes", nargs="+", choices=RECIPES, default=["default", "tabular"])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--only", default="", help="run the tables whose name holds this text")
-    parser.add_argument("--no-likelihood", action="store_true")
+    parser.add_argument("tables", nargs="+", choices=[*UCI_FILES, "cancer", "digits", "diabetes", "sachs"])
+    parser.add_argument("--uci", type=Path)
+    parser.add_argument("--sachs", type=Path)
+    parser.add_argument(
+        "--methods", nargs="+", choices=METHODS, default=["sklearn", "maf", "ebmkit", "neural", "default"]
+    )
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    if (UCI_FILES.keys() & options.tables and not options.uci) or ("sachs" in options.tables and not options.sachs):
+        parser.error("Give --uci FOLDER for the wines and Parkinsons, and --sachs FILE for sachs.")
     logging.getLogger("scorematch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="sklearn")
 
-    print("| Table | Model | Hyvärinen score | Minus the mixture's, paired | Log-likelihood | Seconds | Each seed |")
-    print("| --- " * 7 + "|")
-    for name, splits in uci_tables(options.splits) if options.splits else other_tables():
-        if options.only not in name:
-            continue
-        gaussian, gaussian_likelihood = tuned_mixture(splits, [1])
-        baseline, baseline_likelihood = tuned_mixture(splits, [1, 2, 4, 8, 16, 32, 64])
-        print(f"| {name} | Gaussian | {cell(gaussian)} | {cell(gaussian - baseline)} | {gaussian_likelihood:.2f} | | |")
-        print(f"| | tuned mixture | {cell(baseline)} | | {baseline_likelihood:.2f} | | |", flush=True)
-        for recipe in options.recipes:
-            runs = [
-                own_fit(splits, [*RECIPES[recipe], f"seed={seed}"], not options.no_likelihood)
-                for seed in range(options.seeds)
-            ]
-            scores, likelihoods, errors, seconds = map(np.array, zip(*runs, strict=True))
-            print(
-                f"| | {recipe} | {cell(scores.mean(0))} | {cell(scores.mean(0) - baseline)} "
-                f"| {likelihoods.mean():.2f} ± {errors.max():.2f} | {seconds.max():.0f} "
-                f"| {', '.join(f'{score:.4g}' for score in scores.mean(1))} |",
-                flush=True,
-            )
+    print("| Table | Method | Score | Paired difference | Log-likelihood | Paired difference | Seconds | CPU seconds |")
+    print("| --- " * 8 + "|")
+    for table in options.tables:
+        splits = uci(options.uci, table) if table in UCI_FILES else small_table(table, options.sachs)
+        first = None
+        for method in options.methods:
+            torch.manual_seed(options.seed)
+            wall, cpu = time.perf_counter(), time.process_time()
+            fit = METHODS[method](splits, options.seed)
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+            test = torch.tensor(splits[2]).to(fit.dtype)
+            likelihoods = fit.log_prob(test).detach().numpy() if fit.log_prob else np.full(len(test), np.nan)
+            found = scores(fit, splits[2]), likelihoods
+            first = first or found
+            cells = " | ".join(f"{cell(new)} | {cell(new - old)}" for new, old in zip(found, first, strict=True))
+            print(f"| {table} | {method} | {cells} | {wall:.0f} | {cpu:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

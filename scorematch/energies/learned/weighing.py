@@ -25,6 +25,7 @@ def cost(changes: np.ndarray) -> float:
     return float(np.nan_to_num(changes.mean() + _CAUTION * changes.std() / len(changes) ** 0.5, nan=np.inf))
 
 
+@torch.no_grad()
 def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, anchor: int) -> Tensor:
     """Non-negative weights with a sum of at least 1, which must earn their distance from the anchor alone.
 

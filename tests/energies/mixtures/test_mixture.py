@@ -90,3 +90,13 @@ def test_bad_input_is_refused():
         MixtureEnergy(2)(torch.zeros(3, 1))
     with pytest.raises(ValueError, match="NaN"):
         MixtureEnergy(2).initialize(torch.full((9, 2), torch.nan))
+
+
+@pytest.mark.parametrize("degrees", [None, 6.0])
+def test_the_marginal_of_the_last_column_matches_quadrature(degrees):
+    energy = MixtureEnergy(2, 3, degrees).double()
+    for parameter in energy.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    grid = torch.linspace(-200, 200, 8001).double()
+    density = energy.log_prob(torch.stack([grid, torch.full_like(grid, 0.7)], 1)).exp().sum() * 0.05
+    assert energy.marginal_log_prob(torch.tensor([[0.7]]).double()).exp().item() == pytest.approx(density.item())
