@@ -120,7 +120,7 @@ class Annealer:
 
 def log_weights(target: Target, starts: Tensor, particles: int, temperatures: int, random: Randomness) -> Tensor:
     """The log-weights of one run, with a proposal fitted for it."""
-    rows, few = random.rows(starts, min(len(starts), _PILOT_ROWS)), min(particles, _PILOT_ROWS)
+    rows, few = random.rows(starts, min(len(starts), _PILOT_ROWS)), min(max(particles, _PILOT_ROWS // 4), _PILOT_ROWS)
     annealer = Annealer.fit(target, rows, random, copies=max(1, few // len(rows)))
     # Local moves cannot correct the weights of separate modes, so short annealing runs do. The first sees few
     # particles in a mode that the data understate.

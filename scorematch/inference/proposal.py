@@ -15,8 +15,6 @@ from scorematch.inference.target import Randomness, robust_scale
 _FREEDOM = 7
 _SIZES = (1, 2, 4, 8, 16, 32, 64)
 _EM_STEPS = 20
-# In rows: next to none, as a proposal must follow narrow and wide modes alike.
-_SHRINKAGE = 0.1
 # A larger mixture costs time at every move, so it must gain this many nats a row.
 _MIN_GAIN = 0.01
 # One more component, a Cauchy as wide as all the rows, covers what the fitted ones miss.
@@ -142,10 +140,17 @@ def _padded(paths: Tensor, random: Randomness) -> Tensor:
 
 def _fit(rows: Tensor, size: int, random: Randomness) -> StudentMixture:
     centre, scale = rows.median(0).values, robust_scale(rows)
-    standard = ((rows - centre) / scale).double()
+    standard, d = ((rows - centre) / scale).double(), rows.shape[1]
     with rows.device:
-        fit, _ = em.run_em(em.Rows(standard), _seed(standard, size, random), _FREEDOM, _SHRINKAGE, _EM_STEPS)
-    factors = torch.linalg.cholesky(torch.linalg.inv(fit.precisions), upper=True).to(rows) * scale
+        table, fit = em.Rows(standard), _seed(standard, size, random)
+        for _ in range(_EM_STEPS):
+            # Each component shrinks to its own diagonal. EM's common prior would blur the narrow modes.
+            fit, _ = em.run_em(table, fit, _FREEDOM, shrinkage=0.0, steps=1)
+            scatters = torch.linalg.inv(fit.precisions)
+            shares = (d / (d + len(rows) * fit.weights[:, None, None])) ** 2
+            scatters = scatters.lerp(scatters.diagonal(dim1=1, dim2=2).diag_embed(), shares)
+            fit = fit._replace(precisions=torch.linalg.inv(scatters))
+    factors = torch.linalg.cholesky(scatters, upper=True).to(rows) * scale
     weights = fit.weights.to(rows)
     return StudentMixture(
         weights.log(), centre + fit.means.to(rows) * scale, factors, torch.full_like(weights, _FREEDOM)
