@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.utils import check_array, check_random_state
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from scorematch.data.preprocessing import Preprocessing
+from scorematch.data.sources.rows import weight_values
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.model.fitted import FittedModel
 from scorematch.training.fitting import fit
@@ -102,15 +103,7 @@ def _seed(random_state: Any) -> int:
 
 
 def _weights(sample_weight: Any, rows: int) -> np.ndarray | None:
-    if sample_weight is None:
-        return None
-    weights = np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight
-    weights = check_array(weights, dtype=np.float64, ensure_2d=False, input_name="sample_weight")
-    if weights.shape != (rows,):
-        raise ValueError(f"sample_weight must have shape ({rows},), not {weights.shape}.")
-    if (weights < 0).any() or not weights.any():
-        raise ValueError("Sample weights must not be negative, and at least one weight must be above zero.")
-    return weights
+    return None if sample_weight is None else weight_values(np.asarray(sample_weight), rows, "The sample weights")
 
 
 def _ridge_gaussian(x: np.ndarray, weights: np.ndarray | None, names: Any) -> FittedModel:

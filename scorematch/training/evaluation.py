@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from scorematch.data.conditions import Columns
+from scorematch.data.sources.rows import weight_values
 from scorematch.data.tables.names import distinct_names, listing, plural
 from scorematch.data.tables.table import Table, read_matching
 from scorematch.model.fitted import FittedModel
@@ -67,13 +68,10 @@ def read_rows(model: FittedModel, source: Any, given: list[str] | None, weights:
             )
         raise
     conditions = {ours: table.carried[theirs] for theirs, ours in zip(given, names, strict=True)}
-    return Rows(table, conditions, _weights(table.carried[weights], weights) if weights else None)
-
-
-def _weights(cells: np.ndarray, name: str) -> Tensor:
-    if cells.dtype == object or (cells < 0).any() or not cells.any():
-        raise ValueError(f"The weights in column {name!r} must be numbers, none negative and not all zero.")
-    return torch.tensor(cells, dtype=torch.float64)
+    if weights is None:
+        return Rows(table, conditions, None)
+    shares = weight_values(table.carried[weights], len(table.values), f"The weights in {weights}")
+    return Rows(table, conditions, torch.from_numpy(shares))
 
 
 def has_cheap_log_prob(model: FittedModel) -> bool:

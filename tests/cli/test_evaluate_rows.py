@@ -58,7 +58,7 @@ def test_conditions_and_weights(command):
     assert "conditions are dose, site" in command(*arguments).err
     Path("new.csv").write_text("site,dose,y,n\nwest,0.5,1.5,-1\n")
     assert "unseen category 'west'" in command(*arguments).err
-    assert "none negative" in command(*arguments, "data.weights=n").err
+    assert "not negative" in command(*arguments, "data.weights=n").err
 
 
 def test_a_model_on_a_domain_is_scored_by_the_domains_rule(command):

@@ -149,17 +149,6 @@ def _from_mapping(source: Mapping[Any, Any], options: ReadOptions) -> Grid:
     return read_object(source[choose_key(arrays, options.key)], options)
 
 
-def read_labels(source: Any, options: ReadOptions) -> Grid:
-    """As :func:`read_object`, where an array or a list of text has no header: every row is data."""
-    import pandas as pd
-
-    if isinstance(source, list | tuple | np.ndarray):
-        cells = _as_array(source) if isinstance(source, np.ndarray) else np.array(source, dtype=object)
-        if cells.dtype.kind in "OUT" and cells.ndim in (1, 2) and any(isinstance(cell, str) for cell in cells.flat):
-            source = pd.DataFrame(cells)
-    return read_object(pd.Series(source) if isinstance(source, pd.Categorical) else source, options)
-
-
 def _from_columns(columns: Mapping[Any, Any], options: ReadOptions) -> Grid:
     import pandas as pd
 

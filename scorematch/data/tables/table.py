@@ -12,7 +12,7 @@ import numpy as np
 
 from scorematch.data.tables.formats import read_file
 from scorematch.data.tables.grid import Grid, RowView, as_text
-from scorematch.data.tables.in_memory import read_labels, read_object
+from scorematch.data.tables.in_memory import read_object
 from scorematch.data.tables.names import as_option, distinct_names, listing, locate, plural, require
 from scorematch.data.tables.read_options import ReadOptions
 from scorematch.data.tables.selection import complete_rows, describe_columns, is_whole, unusable_columns
@@ -119,7 +119,6 @@ def read_matching(
     exclude: Iterable[str] | None = None,
     carry: Iterable[str] | None = None,
     text: Iterable[str] | None = None,
-    complete: bool = True,
     ids: bool = False,
     **options: Any,
 ) -> Table:
@@ -127,24 +126,21 @@ def read_matching(
 
     Columns are matched by name if both sides have names, and otherwise by position. A source as wide as the
     training table's ``source_columns`` is taken to be laid out like it, and ``exclude`` can remove extra columns
-    from any other. Without ``complete`` every row stays, with NaN where a cell is missing. With ``ids``, the
-    other columns of text or whole numbers are kept as :attr:`Table.ids`. The rest is as in :func:`read_table`.
+    from any other. With ``ids``, the other columns of text or whole numbers are kept as :attr:`Table.ids`.
+    The other options are those of :func:`read_table`.
     """
     carry, columns = _names(carry), list(columns)
     settings = ReadOptions(**options, keep_text=bool(carry) or ids, keep_blank_end=ids)
     with _reading(source, settings) as grid:
         if (chosen := _by_label(grid, columns, named)) is None:
-            is_like = source_columns is not None and len(source_columns) == len(grid.names) != len(columns)
-            if source_columns and is_like and not exclude:
-                chosen = require(columns, source_columns)
-            else:
-                chosen = _by_position(grid, columns, named, _names(exclude) + carry)
+            like = source_columns if len(source_columns or ()) == len(grid.names) != len(columns) else None
+            excluded = _names(exclude) + carry
+            chosen = require(columns, like) if like and not exclude else _by_position(grid, columns, named, excluded)
             if named or grid.labels:
                 pairs = [f"{grid.names[at]} as {name}" for at, name in zip(chosen, columns, strict=True)]
                 grid.notes.append(f"Matched columns by position: {listing(pairs)}.")
-            if source_columns and is_like and not grid.labels:
-                grid.names = list(source_columns)
-        table = _table(grid, chosen, _carried(grid, carry, text, settings), complete=complete)
+            grid.names = list(like) if like and not grid.labels else grid.names
+        table = _table(grid, chosen, _carried(grid, carry, text, settings))
     return replace(table, columns=columns, ids=_ids(grid, chosen) if ids else {})
 
 
@@ -160,7 +156,7 @@ def read_columns(
         {'site': array(['a', None], dtype=object), 'dose': array([1, 2])}
     """
     settings = ReadOptions(**options, keep_text=True)
-    with _reading(source, settings, read_labels) as grid:
+    with _reading(source, settings) as grid:
         return _taken(grid, _carried(grid, _names(names) or grid.names, text, settings), None)
 
 
@@ -253,10 +249,10 @@ def _names(names: Any) -> list[str]:
 
 
 @contextmanager
-def _reading(source: Any, options: ReadOptions, in_memory: Any = read_object) -> Iterator[Grid]:
+def _reading(source: Any, options: ReadOptions) -> Iterator[Grid]:
     """The source as a grid. A complaint about a file gains its name, and how a command spells the option."""
     try:
-        grid = (read_file if isinstance(source, str | os.PathLike) else in_memory)(source, options)
+        grid = (read_file if isinstance(source, str | os.PathLike) else read_object)(source, options)
         if not grid.array.size:
             raise ValueError("The table has no rows of data." if grid.names else "The table has no columns.")
         grid.missing = options.missing_numbers
@@ -270,11 +266,7 @@ def _reading(source: Any, options: ReadOptions, in_memory: Any = read_object) ->
 
 
 def _table(
-    grid: Grid,
-    columns: list[int],
-    carried: dict[str, np.ndarray],
-    kinds: dict[int, str] | None = None,
-    complete: bool = True,
+    grid: Grid, columns: list[int], carried: dict[str, np.ndarray], kinds: dict[int, str] | None = None
 ) -> Table:
     """Cut the table from the grid. With ``kinds`` unusable columns are left out, and without they are errors."""
     lacking = {
@@ -292,7 +284,7 @@ def _table(
             raise ValueError(
                 grid.faults.get(column) or f"Column {name!r} is a {grid.kinds[column]} column, not numbers."
             )
-    rows, constant, notes = complete_rows(grid, columns, lacking) if complete else (None, [], [])
+    rows, constant, notes = complete_rows(grid, columns, lacking)
     if kinds is not None:
         kinds = kinds | dict.fromkeys(constant, "constant")
         columns = [column for column in columns if column not in kinds]

@@ -204,10 +204,8 @@ def test_carried_columns_stay_beside_their_rows(tmp_path, suffix):
 @pytest.mark.parametrize(
     ("source", "expected"),
     [
-        (["a", "# b", None], ["a", "# b", None]),
-        (np.array([["a"], ["b"]]), ["a", "b"]),
+        (pd.Series(["a", "# b", None]), ["a", "# b", None]),
         (pd.Series([3, 5, None], dtype="category"), ["3", "5", None]),
-        (pd.Categorical([3, 5]), ["3", "5"]),
         (pd.Series([True, False]), ["True", "False"]),
         (torch.tensor([3, 3]), [3, 3]),
     ],
@@ -239,5 +237,3 @@ def test_masked_cells_are_missing_in_every_container():
     records = np.ma.array([(1.0, 0), (2, 5), (7, 3)], [("a", float), ("b", float)], mask=[(0, 1), (0, 0), (0, 0)])
     for source in (list(x), {"a": x[:, 0], "b": x[:, 1]}, x.astype(object), records):
         assert read_table(source).rows.tolist() == [1, 2]
-    kept = read_matching(x, ["x0", "x1"], False, complete=False)
-    np.testing.assert_array_equal(kept.values, x.filled(np.nan))
