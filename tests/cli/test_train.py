@@ -81,6 +81,7 @@ def test_the_command_and_fit_give_one_model_from_awkward_paths(command, quick, f
     options = [*quick, "callbacks.figures=0", "data.decimal=,"]
     assert not command("train", "data=file", f"data.path={path}", f"hydra.run.dir={folder}", *options).status
     assert torch.equal(sm.load(folder)(frame), sm.fit(path, overrides=options)(frame))
+    assert sm.load(folder).metrics["best_step"] > 0
     assert not command("train", f"resume={folder}").status
     assert not list(Path("outputs").iterdir())
 
@@ -94,16 +95,17 @@ def test_a_users_module_and_kernel_train_and_load_only_with_consent(command, mon
     assert not command("train", "resume=a", "trust=true").status
     monkeypatch.syspath_prepend(Path.cwd())
     assert sm.load("a", trust=True).energy.layers[0].out_features == 5
+    assert sm.load("a", trust=True).metrics["best_step"] > 0
 
 
 def test_the_target_alone_replaces_the_default_model(command):
-    assert not command("train", *OWN[1:], "hydra.run.dir=a").status
+    assert not command("train", *OWN[1:], "trainer.max_steps=0", "hydra.run.dir=a").status
     assert "Fitting Net" in Path("a/train.log").read_text("utf-8")
 
 
 def test_a_convex_kernel_is_reported_at_the_start(command):
     with pytest.warns(match="concave"):
-        command("train", *OWN, "loss=radial", "loss.function=own.convex", "hydra.run.dir=a")
+        command("train", *OWN, "loss=radial", "loss.function=own.convex", "trainer.max_steps=0", "hydra.run.dir=a")
     assert "concave" in Path("a/train.log").read_text("utf-8")
 
 
@@ -121,7 +123,7 @@ def test_ddp_refuses_a_sweep(command):
 @pytest.mark.parametrize("name", ["share", "part (%)", "année #1"])
 def test_the_remedy_for_a_boundary_works_as_printed(command, name, recwarn):
     pd.DataFrame({name: np.random.default_rng(0).uniform(size=2000)}).to_csv("rows.csv", index=False)
-    options = ["data=file", "data.path=rows.csv", "model=gaussian", "trainer.max_steps=1", "callbacks.figures=0"]
+    options = ["data=file", "data.path=rows.csv", "model=gaussian", "trainer.max_steps=0", "callbacks.figures=0"]
     command("train", *options)
     (remedy,) = shlex.split(re.search(r"'preprocessing\.logit=.*'", str(recwarn.pop(UserWarning).message))[0])
     assert not command("train", *options, remedy.replace("low", "0").replace("high", "1")).status

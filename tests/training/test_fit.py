@@ -17,8 +17,8 @@ def same_weights(one, other):
     return all(torch.equal(a, b) for a, b in zip(one.state_dict().values(), other.state_dict().values(), strict=True))
 
 
-def test_the_default_run_finds_both_clusters_of_old_faithful():
-    model = sm.fit(overrides=QUIET)
+def test_the_ensembles_start_by_em_finds_both_clusters_of_old_faithful():
+    model = sm.fit(overrides=["model=ensemble", "trainer.max_steps=0"])
     held_out = model.metrics["held_out"]
     assert held_out["split"] == "test"
     assert held_out["difference"]["mean"] < -2 * held_out["difference"]["standard_error"]
@@ -35,6 +35,7 @@ def test_fit_leaves_no_trace_and_repeats_with_its_seed(quick, frame, tmp_path, m
     state = torch.get_rng_state()
     overrides = [*quick, "trace=hutchinson"]
     first = sm.fit(frame, overrides=overrides)
+    assert first.metrics["best_step"] > 0
     assert torch.equal(state, torch.get_rng_state())
     assert not list(tmp_path.iterdir())
     with torch.inference_mode():
@@ -85,7 +86,7 @@ def test_the_run_folder_and_its_events(quick, tmp_path, events, caplog):
 
 def test_the_summary_is_in_the_datas_own_units(quick, frame):
     train, val = frame.to_numpy()[:300], frame.to_numpy()[300:]
-    model = sm.fit(train, val, quick)
+    model = sm.fit(train, val, [*quick, "trainer.max_steps=0"])
     precision = np.linalg.inv(np.cov(train.T, bias=True))
     gaussian = (((val - train.mean(0)) @ precision) ** 2).sum(1) - 2 * np.trace(precision)
     own = sm.ScoreMatchingLoss()(lambda x: model(x), torch.tensor(val))
@@ -99,6 +100,7 @@ def test_early_stopping_keeps_the_best_model(frame):
     train, val = frame[:30], frame[30:]
     model = sm.fit(train, val, [*QUIET, "model=mlp", "data.noise=0", "callbacks.patience=3"])
     assert model.metrics["steps"] == max(model.metrics["best_step"], 50) + 30 < 2000
+    assert model.metrics["best_step"] > 0
     z = model.preprocessing(torch.tensor(val.to_numpy())).float()
     assert sm.ScoreMatchingLoss()(model.energy, z).item() == pytest.approx(
         model.metrics["validation"]["score"], rel=1e-4
@@ -113,7 +115,10 @@ def test_early_stopping_keeps_the_best_model(frame):
         "model=mlp trainer.precision=64-true optimizer=sgd",
         "model=mlp loss=denoising loss.sigma=0.4",
         "model=noise_conditional loss=multiscale trainer.max_steps=150 data.rows=2000",
-        "model=gaussian loss=mixed data.outliers=0.01",
+        "model=gaussian loss=mixed data.outliers=0.01 callbacks.tolerance=0",
+        "model=mixture model.components=2",
+        "model=deep_kernel model.points=20 trainer.max_steps=20",
+        "model=ensemble +model.members=2 +model.max_components=2 callbacks.significance=0",
     ],
 )
 def test_each_option_trains(options, tmp_path):
@@ -124,13 +129,13 @@ def test_each_option_trains(options, tmp_path):
     assert torch.equal(sm.load(tmp_path)(x), model(x))
 
 
-@pytest.mark.parametrize("name", ["kde", "mixture model.components=2", "ensemble", "deep_kernel"])
-def test_each_flexible_model_beats_the_gaussian_and_is_stored_whole(name, tmp_path):
+@pytest.mark.parametrize("name", ["kde", "mixture model.components=2", "ensemble +model.members=4", "deep_kernel"])
+def test_each_flexible_model_starts_better_than_a_gaussian_and_is_stored_whole(name, tmp_path):
     options = [
         "data=two_modes",
         "data.rows=600",
         *f"model={name}".split(),
-        "trainer.max_steps=10",
+        "trainer.max_steps=0",
         "callbacks.figures=0",
     ]
     model = sm.fit(overrides=QUIET + options, folder=tmp_path)
@@ -146,6 +151,7 @@ def test_each_flexible_model_beats_the_gaussian_and_is_stored_whole(name, tmp_pa
 def test_images_train_and_are_drawn(tmp_path, events):
     options = ["experiment=digits", "model.channels=[4]", "model.hidden=8", "model.levels=3", "trainer.max_steps=3"]
     model = sm.fit(overrides=[*QUIET, *options, "callbacks.figures=1"], folder=tmp_path)
+    assert model.metrics["best_step"] > 0
     assert model.score(torch.zeros(2, 1, 8, 8)).shape == (2, 1, 8, 8)
     assert events(tmp_path).Images("figures/samples")
 
@@ -153,7 +159,7 @@ def test_images_train_and_are_drawn(tmp_path, events):
 @pytest.mark.parametrize(("dim", "names"), [(1, {"density"}), (3, {"density", "marginals", "pairs"})])
 def test_figures_suit_the_dimension_and_take_any_name(dim, names, tmp_path, frame):
     table = frame.assign(**{r"$\bad{$": np.random.default_rng(1).standard_normal(400)}).iloc[:, -dim:]
-    sm.fit(table, overrides=[*QUIET, "model=gaussian", "trainer.max_steps=1"], folder=tmp_path)
+    sm.fit(table, overrides=[*QUIET, "model=gaussian", "trainer.max_steps=0"], folder=tmp_path)
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == names
 
 
@@ -181,7 +187,7 @@ def test_log_cosh_resists_outliers_where_hyvarinen_does_not(dim):
     x[:200] += 10
 
     def errors(rule):
-        model = sm.fit(x, overrides=[*QUIET, "model=gaussian", f"loss={rule}"])
+        model = sm.fit(x, overrides=[*QUIET, "model=gaussian", f"loss={rule}", "trainer.max_steps=300"])
         origin, *units = model.score(torch.cat([torch.zeros(1, dim), torch.eye(dim)]).double())
         covariance = (origin - torch.stack(units)).inverse()
         return (covariance @ origin).abs().max(), torch.linalg.eigvalsh(covariance).max()
@@ -205,7 +211,7 @@ def test_log_cosh_keeps_the_small_mode_among_outliers():
 
 def test_the_denoising_experiment_estimates_its_own_risk(tmp_path):
     options = ["experiment=denoise", "data=two_modes", "denoise_sigma=0.8", "model=mixture", "model.components=2"]
-    model = sm.fit(overrides=[*QUIET, *options, "trainer.max_steps=20"], folder=tmp_path)
+    model = sm.fit(overrides=[*QUIET, *options, "trainer.max_steps=0"], folder=tmp_path)
     risks = model.metrics["denoising"]
     assert risks["true_risk"]["mean"] < risks["identity_risk"] / 2
     assert risks["sure"]["mean"] == pytest.approx(risks["true_risk"]["mean"], abs=4 * risks["sure"]["standard_error"])
@@ -218,10 +224,12 @@ def test_a_gain_must_be_significant_to_replace_the_start(quick, frame):
 
 
 @pytest.mark.parametrize(("rule", "outliers"), [("hyvarinen", 0), ("logcosh", 150)])
-def test_a_gaussian_converges_on_nearly_collinear_columns(rule, outliers):
+def test_a_gaussian_converges_on_nearly_collinear_columns(rule, outliers, monkeypatch):
     root = np.array([[1, 1, 1], [0, 0.01, 0.01], [0, 0, 0.3]])
     x = np.random.default_rng(0).standard_normal((3000, 3)) @ root
     x[:outliers] += [10, -10, 10]
-    model = sm.fit(x, overrides=[*QUIET, "model=gaussian", f"loss={rule}"])
+    # Whitening alone gives the answer, so the energy starts elsewhere.
+    monkeypatch.setattr(sm.GaussianEnergy, "initialize", lambda self, train, val: self.log_diagonal.data.fill_(0.5))
+    model = sm.fit(x, overrides=[*QUIET, "model=gaussian", f"loss={rule}", "trainer.max_steps=300"])
     precision = (model.score(np.zeros((1, 3))) - model.score(root)).numpy() @ root.T
     np.testing.assert_allclose(precision, np.eye(3), atol=0.15)

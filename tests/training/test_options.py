@@ -160,6 +160,7 @@ def test_lightnings_early_stopping_ends_a_run(fit, least, steps):
     stop = "{_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:val/score,patience:1,min_delta:99}"
     model = fit(f"callbacks.stop={stop}", "trainer.val_check_interval=5", f"trainer.min_steps={least}")
     assert model.metrics["steps"] in range(max(least, 10), steps + 1)
+    assert model.energy.mean.item() > 2
 
 
 def test_the_users_choice_wins_over_a_models_recipe():
@@ -181,14 +182,16 @@ def test_a_fit_leaves_its_callers_process_as_it_was(fit):
 
     with hydra.initialize(version_base="1.2"):
         before = state()
-        fit("trainer.deterministic=true", "trainer.max_steps=1")
+        assert fit("trainer.deterministic=true", "trainer.max_steps=1").energy.mean > 0
         assert state() == before
 
 
 def test_seeded_fits_in_threads_equal_those_in_turn(quick):
     def score(seed):
         options = [*quick, "trace=hutchinson", "trainer.max_steps=10", f"seed={seed}"]
-        return sm.fit(ROWS, overrides=options).metrics["validation"]["score"]
+        metrics = sm.fit(ROWS**2, overrides=options).metrics
+        assert metrics["best_step"] > 0
+        return metrics["validation"]["score"]
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(score, [0, 1])) == [score(0), score(1)]

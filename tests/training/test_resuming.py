@@ -18,7 +18,8 @@ STORED = Path(__file__).parents[1] / "model" / "stored"
 @pytest.fixture
 def run(quick, frame, tmp_path):
     frame.to_csv(tmp_path / "rows.csv", index=False)
-    sm.fit(tmp_path / "rows.csv", overrides=[*quick, "callbacks.figures=0"], folder=tmp_path / "run")
+    model = sm.fit(tmp_path / "rows.csv", overrides=[*quick, "callbacks.figures=0"], folder=tmp_path / "run")
+    assert model.metrics["best_step"] == 30
     return tmp_path / "run"
 
 
@@ -75,7 +76,7 @@ def test_a_run_that_is_still_going_cannot_be_resumed(quick, own, tmp_path):
     own.Intruder = Intruder
     sm.fit(overrides=[*quick, "callbacks=none", "callbacks.a._target_=mine.Intruder"], folder=tmp_path)
     assert len(refusals) == 1
-    assert sm.fit(overrides=[f"resume={tmp_path}", "trust=true"]).metrics["steps"] == 30
+    assert sm.fit(overrides=[f"resume={tmp_path}", "trust=true"]).metrics["best_step"] == 30
 
 
 def test_max_time_pauses_a_run_that_resuming_continues(quick, tmp_path):
@@ -127,4 +128,4 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole(quick, tmp_path, monkey
     monkeypatch.undo()
     assert torch.load(checkpoint, weights_only=True)["progress"]["step"] == 0
     assert not list(tmp_path.rglob("*.tmp"))
-    assert sm.fit(overrides=[f"resume={tmp_path}"]).metrics["steps"] == 30
+    assert sm.fit(overrides=[f"resume={tmp_path}"]).metrics["best_step"] == 30
