@@ -12,7 +12,7 @@ from omegaconf import DictConfig
 from scorematch.cli.command import launch
 from scorematch.training.overrides import completed, resolved
 from scorematch.training.reports.run_folder import RunFolder, RunningError
-from scorematch.training.resuming import foreign_code
+from scorematch.training.start.resuming import foreign_code
 
 
 def _train(config: DictConfig) -> None:
@@ -38,9 +38,9 @@ def _train(config: DictConfig) -> None:
 
     # Lightning takes seconds to import, which --help and a mistyped key should not wait for.
     from scorematch.training.fitting import run
-    from scorematch.training.inputs import Inputs
     from scorematch.training.loop.processes import is_first_process
     from scorematch.training.loop.selection import DivergenceError
+    from scorematch.training.start.inputs import Inputs
 
     speaks = is_first_process()
     try:

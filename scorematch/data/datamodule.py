@@ -21,7 +21,7 @@ from scorematch.data.sources.opening import open_source
 from scorematch.data.sources.rows import Request, Rows, Settle
 from scorematch.data.tables.names import plural
 from scorematch.data.wild_cells import Reach, are_few
-from scorematch.risk.rounding import rounding_steps
+from scorematch.risk.rounding import duplicate_rows, rounding_steps
 from scorematch.rules.domains import Domain, OutsideDomain, require_domain
 
 Batch = Tensor | dict[str, Tensor]
@@ -143,7 +143,7 @@ class TableDataModule(LightningDataModule):
         if len(val_rows) < 2:
             raise ValueError("Validation needs at least 2 rows. Give more, or leave the split to the library.")
         self.conditions = self._fit_conditions(categorical, method != "none" or domain is not None, keep_labels)
-        self._widths = self._inspect(sample.x, dequantize)
+        self._widths = self._inspect(sample, dequantize)
         self.train = self._split(sample, Noise.SAMPLE).resampled(seed)
         """Training rows in random order: all of them unless they are very many, and repeated by weight."""
         self.val, self.test = self._split(val_rows, Noise.VAL_ROWS), self._split(test_rows, Noise.TEST_ROWS)
@@ -275,15 +275,17 @@ class TableDataModule(LightningDataModule):
         weights = None if rows.weights is None or not rows else torch.from_numpy(rows.weights / rows.weights.mean())
         return Split(x, self._encoded(rows), weights)
 
-    def _inspect(self, sample: Tensor, wanted: bool) -> Tensor:
+    def _inspect(self, rows: Rows, wanted: bool) -> Tensor:
         """Report what lies outside the theory, and return the widths of the dequantisation noise."""
+        sample = rows.x
         if len(self.shape) > 1:
             widths = rounding_steps(sample.reshape(-1, 1)[:_PIXELS]).expand(sample.shape[1])
             if widths.any():
                 self.notes.append(f"Values are rounded to steps of {widths[0]:g}.")
         else:
             bounded = self._warp.low.isfinite() | self._warp.high.isfinite()
-            diagnosis = diagnose(sample.numpy(), self.table.columns, list(compress(self.table.columns, bounded)))
+            transformed = list(compress(self.table.columns, bounded))
+            diagnosis = diagnose(sample.numpy(), self.table.columns, transformed, duplicate_rows(rows.with_given()))
             self.notes += diagnosis.notes
             # A domain explains the boundaries, and a surface is better advice than any for one column.
             for message in diagnosis.warnings if self.domain is None and not surface_advice(sample) else ():

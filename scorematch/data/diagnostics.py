@@ -32,10 +32,13 @@ class Diagnosis:
     warnings: list[str] = field(default_factory=list)
 
 
-def diagnose(values: np.ndarray, columns: Sequence[str], transformed: Collection[str] = ()) -> Diagnosis:
+def diagnose(
+    values: np.ndarray, columns: Sequence[str], transformed: Collection[str] = (), duplicates: int | None = None
+) -> Diagnosis:
     """Look for rounding, duplicate rows, categories and boundaries.
 
-    Columns in ``transformed`` already have a log or logit, so their boundaries are not reported.
+    Columns in ``transformed`` already have a log or logit, so their boundaries are not reported. ``duplicates``
+    replaces the count of repeated rows, where those have conditions too.
 
     Example:
         >>> diagnose(np.random.default_rng(0).integers(3, size=(99, 1)), ["grade"]).categorical
@@ -43,7 +46,7 @@ def diagnose(values: np.ndarray, columns: Sequence[str], transformed: Collection
     """
     values = np.array(values, dtype=np.float64)
     x = torch.from_numpy(values)
-    found = Diagnosis(rounding_steps(x).numpy(), duplicate_rows(x))
+    found = Diagnosis(rounding_steps(x).numpy(), duplicate_rows(x) if duplicates is None else duplicates)
     rounded = [f"{name} ({step:.3g})" for name, step in zip(columns, found.steps, strict=True) if step]
     if rounded:
         found.notes.append(f"Rounded values, with their steps: {listing(rounded)}.")

@@ -11,18 +11,18 @@ from torch import nn
 
 from scorematch.model.fitted import FittedModel
 from scorematch.rules.domains import Domain
-from scorematch.training import resuming
-from scorematch.training.inputs import Inputs, load_data
 from scorematch.training.loop import processes
 from scorematch.training.loop.run_module import RunModule
 from scorematch.training.loop.selection import DivergenceError
 from scorematch.training.overrides import compose_config, keys_of, swept_keys
-from scorematch.training.problem import pose
 from scorematch.training.reports import summary
 from scorematch.training.reports.run_folder import RunFolder
 from scorematch.training.reports.run_log import log
 from scorematch.training.settings import Settings, validated
-from scorematch.training.sitting import Sitting
+from scorematch.training.start import resuming
+from scorematch.training.start.inputs import Inputs, load_data
+from scorematch.training.start.problem import pose
+from scorematch.training.start.sitting import Sitting
 
 
 def fit(

@@ -84,7 +84,9 @@ def held_out_trace(energy: nn.Module, x: Tensor, **conditions: Any) -> Trace:
     if x[0].numel() <= _EXACT_DIM:
         return ExactTrace()
     path = paths.explain_path(energy, x, **conditions)
-    return ExactTrace() if path.fast and path.directions <= _EXACT_DIRECTIONS else HutchinsonTrace(_HELD_OUT_PROBES)
+    return (
+        ExactTrace() if path.fast and (path.directions or 0) <= _EXACT_DIRECTIONS else HutchinsonTrace(_HELD_OUT_PROBES)
+    )
 
 
 def automatic_scale(energy: nn.Module, typical: Callable[[], float]) -> float:

@@ -107,7 +107,7 @@ def _own_hydra() -> Iterator[None]:
     """Set aside the singletons of a Hydra app that the caller may be running."""
     instances, kinds = Singleton._instances, (GlobalHydra, JobRuntime, VersionBase)
     with _HYDRA:
-        callers = {kind: instances.pop(kind) for kind in kinds if kind in instances}
+        callers: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
         try:
             yield
         finally:

@@ -116,7 +116,7 @@ def test_early_stopping_keeps_the_best_model(frame):
         "model=mlp loss=denoising loss.sigma=0.4",
         "model=noise_conditional loss=multiscale trainer.max_steps=150 data.rows=2000",
         "model=gaussian loss=mixed data.outliers=0.01 callbacks.tolerance=0",
-        "model=mixture model.components=2",
+        "model=mixture model.components=3 optimizer.lr=0.01 data.rows=3000",
         "model=deep_kernel model.points=20 trainer.max_steps=20",
         "model=ensemble +model.members=2 +model.max_components=2 callbacks.significance=0",
     ],

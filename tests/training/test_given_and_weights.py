@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import scorematch as sm
+from scorematch.data import TableDataModule
 from scorematch.data.batches import resample
 from scorematch.training.held_out import mean_with_error
 
@@ -62,6 +63,12 @@ def test_a_conditional_weighted_run_resumes_exactly_and_only_with_the_same_input
     for change in ({"weights": None}, {"given": sites[::-1]}):
         with pytest.raises(ValueError, match="data have changed"):
             fit([f"resume={tmp_path / 'run'}", "trust=true"], None, **change)
+
+
+def test_equal_rows_with_other_conditions_are_no_copies():
+    x = np.repeat(rng.normal(size=(200, 2)), 3, axis=0)
+    assert any("Copies" in note for note in TableDataModule(x, given=np.repeat(DOSE[:200], 3)).notes)
+    assert not any("Copies" in note or "duplicate" in note for note in TableDataModule(x, given=DOSE).notes)
 
 
 def test_weights_count_in_training_validation_and_the_errors(toy):

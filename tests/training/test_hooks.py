@@ -70,6 +70,11 @@ def test_a_review_decides_what_is_kept_but_not_what_is_trained(toy, tmp_path, ev
     assert "fitted by EM" in log
 
 
+def test_a_review_stops_no_run_that_has_no_early_stopping(toy):
+    options = [*toy.options, "trainer.val_check_interval=5", "callbacks=none"]
+    assert sm.fit(X, overrides=options, energy=Reviewed()).metrics["best_step"] == 25
+
+
 def test_a_users_trainer_calls_the_hooks():
     module = EnergyModule(Reviewed(), optimizer=lambda weights: torch.optim.SGD(weights, 0.2))
     trainer = Trainer(max_epochs=10, accelerator="cpu", barebones=True)

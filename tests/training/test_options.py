@@ -16,11 +16,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import scorematch as sm
 from scorematch.data import builtin
 from scorematch.training.hooks import Examples
-from scorematch.training.inputs import Inputs
 from scorematch.training.loop.optimization import restored
 from scorematch.training.loop.timetable import Timetable
 from scorematch.training.overrides import compose_config
 from scorematch.training.settings import Settings, validated
+from scorematch.training.start.inputs import Inputs
 
 ROWS = np.random.default_rng(0).normal(3, 1, (300, 1))
 

@@ -64,6 +64,22 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(step, more, quick, broken
     assert [event.step for event in events(tmp_path / "run").Scalars("train/score")] == [5, 10, 15, 20, 25, 30]
 
 
+def test_the_default_stack_resumes_exactly(broken_and_resumed):
+    options = ["model=stack", "+model.members=2", "+model.max_components=2", "data=banana", "data.rows=400"]
+    options += [
+        "trainer.max_steps=24",
+        "trainer.val_check_interval=6",
+        "trainer.warmup_steps=2",
+        "callbacks.patience=9",
+    ]
+    unbroken = sm.fit(overrides=options)
+    resumed = broken_and_resumed(lambda overrides, folder: sm.fit(overrides=overrides, folder=folder), options, 15)
+    curves = [np.array(part["curve"])[:, 1] for part in resumed.metrics["parts"].values()]
+    assert max(curve[0] - curve[-1] for curve in curves) > 0.1
+    assert resumed.metrics["parts"] == unbroken.metrics["parts"]
+    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), atol=0, rtol=0)
+
+
 def test_a_run_that_is_still_going_cannot_be_resumed(quick, own, tmp_path):
     refusals = []
 

@@ -179,7 +179,7 @@ class StreamSource(_LazySource):
             )
         super().__init__(data, request)
         first, reading = self._first, self._reading
-        keys = row_keys(first.x)
+        keys = row_keys(first.with_given())
         parts = split_rows(len(first), request.shares, request.seed, most=most_held_out(self._shape))
         self._divide(*(first.places[part] for part in parts))
         # A value that recurs is a tie, which training must see its share of.
@@ -214,7 +214,7 @@ class StreamSource(_LazySource):
                 yield from self._from_memory(number)
                 return
             rows = self._tidy(block.rows)
-            yield rows[~self._is_held_out(row_keys(rows.x))] if len(self._held_out) else rows
+            yield rows[~self._is_held_out(row_keys(rows.with_given()))] if len(self._held_out) else rows
 
     def _is_held_out(self, keys: np.ndarray) -> np.ndarray:
         return self._held_out[np.searchsorted(self._held_out, keys) % len(self._held_out)] == keys

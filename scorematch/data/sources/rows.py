@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -47,6 +48,14 @@ class Rows:
     def __getitem__(self, index: np.ndarray | slice) -> "Rows":
         given = {name: values[index] for name, values in self.given.items()}
         return Rows(self.x[index], self.places[index], given, None if self.weights is None else self.weights[index])
+
+    def with_given(self) -> Tensor:
+        """The rows beside a number for each condition, so that two are equal only if their conditions are too."""
+        codes = [
+            np.array([zlib.crc32(str(label).encode()) for label in values]) if values.dtype == object else values
+            for values in self.given.values()
+        ]
+        return torch.cat([self.x, *(torch.tensor(code, dtype=torch.float64)[:, None] for code in codes)], 1)
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -169,7 +178,7 @@ def weight_values(weights: Any, count: int, name: str = "weights") -> np.ndarray
     try:
         if np.iscomplexobj(weights):
             raise TypeError("they are complex")
-        values = np.ma.asarray(weights).astype(np.float64).filled(np.nan)
+        values = np.ma.filled(np.ma.asarray(weights).astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers: {error}.") from None
     if values.shape not in ((count,), (count, 1)):

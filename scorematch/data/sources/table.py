@@ -75,12 +75,12 @@ class TableSource:
     def _copy_groups(self, counted: np.ndarray) -> np.ndarray | None:
         """Labels that keep a row's copies in one split, where they cannot reward a model that memorises."""
         require_rows(len(counted), len(counted), self.table.shape)
-        sample = self._sample(counted).x
+        sample = self._sample(counted).with_given()
         duplicates = duplicate_rows(sample)
         if not duplicates or not are_copies(sample, rounding_steps(sample), duplicates):
             return None
         self.notes.append("Copies of a row are kept in the same split.")
-        return copy_groups(np.concatenate([row_keys(chunk.x) for chunk in self._all.chunks()]))
+        return copy_groups(np.concatenate([row_keys(chunk.with_given()) for chunk in self._all.chunks()]))
 
     def _fingerprint(self) -> str:
         digest = hashlib.sha256()

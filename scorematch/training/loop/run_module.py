@@ -25,8 +25,8 @@ from scorematch.training.loop.averaging import WeightAverage
 from scorematch.training.loop.optimization import restored
 from scorematch.training.loop.selection import DivergenceError, Progress, Validation
 from scorematch.training.loop.trainer import place_trainer, trainer_state
-from scorematch.training.problem import Problem
 from scorematch.training.reports.recorder import Recorder
+from scorematch.training.start.problem import Problem
 
 # In standardised coordinates this much a column means features a ten-thousandth of the data's spread.
 _RUNAWAY = 1e8

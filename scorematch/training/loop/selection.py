@@ -67,8 +67,9 @@ class Progress:
             }
             new = replace(new, best_step=step, best_score=score, best_state=state(), best_parts=kept)
             new = replace(new, lowest_score=min(score, self.lowest_score), validations_since_best=0)
-        is_stale = new.validations_since_best >= (options.patience or math.inf) and step >= timetable.min_steps
-        return replace(new, finished=step >= timetable.max_steps or is_stale or bool(found.review.finished))
+        is_spent = new.validations_since_best >= (options.patience or math.inf) or bool(found.review.finished)
+        stops_early = is_spent and options.patience is not None and step >= timetable.min_steps
+        return replace(new, finished=step >= timetable.max_steps or stops_early)
 
     def _beats_start(self, found: Validation, significance: float) -> bool:
         """Whether a gain over the starting model is more than the luck of the validation rows."""

@@ -3,7 +3,7 @@
 import inspect
 import os
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from lightning import Callback, Trainer
@@ -19,8 +19,6 @@ from scorematch.training.loop.processes import OwnSignals, quiet_lightning
 from scorematch.training.loop.timetable import Timetable
 from scorematch.training.overrides import unknown_key
 from scorematch.training.settings import Settings, Spec, TrainerSettings
-
-T = TypeVar("T")
 
 
 def make_trainer(settings: Settings, folder: Path | None) -> Trainer:
@@ -65,7 +63,7 @@ def _listed(value: Any) -> list[Any]:
     return [] if isinstance(value, bool) else list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _objects(section: Spec, more: list[Any], key: str, base: type[T], folder: Path | None) -> list[T]:
+def _objects(section: Spec, more: list[Any], key: str, base: type, folder: Path | None) -> list[Any]:
     """What a section names: one class by its own ``_target_``, or one for each key that holds a spec."""
     specs = {key: section} if "_target_" in section else {f"{key}.{name}": spec for name, spec in section.items()}
     specs |= {f"trainer.{key}.{at}": spec for at, spec in enumerate(more)}
@@ -120,7 +118,7 @@ def place_trainer(trainer: Trainer, timetable: Timetable, step: int, state: dict
     trainer.limit_train_batches, trainer.check_val_every_n_epoch = 1.0, None
     trainer.val_check_interval = timetable.val_interval * timetable.batches_a_step
     for tracker in (epochs.epoch_progress.total, epochs.epoch_progress.current):
-        tracker.ready = tracker.started = tracker.processed = tracker.completed = step // timetable.epoch
+        tracker.load_state_dict(dict.fromkeys(tracker.state_dict(), step // timetable.epoch))
     steps.batch_progress.total.ready = step * timetable.batches_a_step
     steps.automatic_optimization.optim_progress.optimizer.step.total.completed = steps._batches_that_stepped = step
     if state:

@@ -27,12 +27,17 @@ def pictures(model: FittedModel, train: Split, final: bool) -> dict[str, Figure]
             shown = shown.select(shown.given.reshape(len(shown.x), -1).double().argmax(1).argsort().numpy())
         return {"samples": figures.images_figure(shown.x.reshape(-1, *model.shape), _samples(model, shown, final))}
     given = None if model.conditions is None or train.given is None else model.conditions.decode(train.given)
+    samples = None
+    if final and (rows.shape[1] > 2 or model.domain is not None):
+        try:
+            samples = _samples(model, train.select(slice(_SAMPLES)), final)
+        except ValueError as error:
+            log.info(f"The figures show no samples. {error}")
     if model.domain is not None:
-        drawn = domain_figures(model, rows, given=given)
+        drawn = domain_figures(model, rows, samples, given)
     else:
         drawn = {"density": figures.density_figure(model, rows, given)}
-    if final and rows.shape[1] > 2:
-        samples = _samples(model, train.select(slice(_SAMPLES)), final)
+    if samples is not None and rows.shape[1] > 2:
         drawn["marginals"] = figures.marginals_figure(rows, samples, model.columns)
         drawn["pairs"] = figures.pairs_figure(rows, samples, model.columns)
     if final and isinstance(model.energy, Interacting):

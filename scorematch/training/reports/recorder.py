@@ -13,12 +13,12 @@ from scorematch.data.tables.writing import write_csv
 from scorematch.energies.protocols import Review
 from scorematch.model.fitted import FittedModel
 from scorematch.training.loop.selection import Progress
-from scorematch.training.problem import Problem
 from scorematch.training.reports import figures, summary
 from scorematch.training.reports.events import Events, hyperparameters
 from scorematch.training.reports.pictures import pictures
 from scorematch.training.reports.run_folder import RunFolder
 from scorematch.training.reports.run_log import file_log
+from scorematch.training.start.problem import Problem
 
 
 class Recorder:

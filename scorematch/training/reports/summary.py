@@ -22,9 +22,9 @@ from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.training.held_out import mean_with_error, plus_minus, row_scores
 from scorematch.training.loop.selection import Progress
 from scorematch.training.objective import held_out_trace
-from scorematch.training.problem import Problem
 from scorematch.training.reports.run_folder import RunFolder
 from scorematch.training.settings import Settings
+from scorematch.training.start.problem import Problem
 
 OWN_UNITS = "the data's own units"
 

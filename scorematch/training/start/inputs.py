@@ -53,7 +53,8 @@ class Inputs:
 
     def recorded_in(self, config: dict[str, Any]) -> tuple[dict[str, Any], "Inputs"]:
         """The config with the paths and names among these inputs, and the inputs that are left."""
-        section, moved = dict(config["data"]), {}
+        section = dict(config["data"])
+        moved: dict[str, Any] = {}
         if isinstance(self.data, str | os.PathLike) and section.get("source") == "file":
             section["path"], moved["data"] = self.data, None
         if isinstance(self.val, str | os.PathLike):

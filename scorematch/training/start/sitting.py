@@ -6,14 +6,14 @@ from typing import Any
 
 from scorematch.data.seeds import seeded
 from scorematch.data.sources.rows import Reading
-from scorematch.training import resuming
 from scorematch.training.loop import processes
 from scorematch.training.loop.trainer import make_trainer
-from scorematch.training.problem import Problem
 from scorematch.training.reports.recorder import Recorder
 from scorematch.training.reports.run_folder import RunFolder
 from scorematch.training.reports.run_log import RunLog, log
 from scorematch.training.settings import Settings
+from scorematch.training.start import resuming
+from scorematch.training.start.problem import Problem
 
 
 class Sitting:

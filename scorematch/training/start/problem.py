@@ -10,6 +10,7 @@ from torch import nn
 from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
 from scorematch.derivatives.paths import explain_path
+from scorematch.energies.conditional import ConditionalEnergy
 from scorematch.model.building import build_energy, complete_energy_spec, conditional
 from scorematch.model.fitted import FittedModel
 from scorematch.progress import shown
@@ -130,11 +131,12 @@ def _check(energy: nn.Module, rule: Rule, rows: Examples, data: TableDataModule)
 
 
 def _describe(data: TableDataModule, energy: nn.Module, rule: Rule, noise: float) -> None:
+    named = energy.energy if isinstance(energy, ConditionalEnergy) else energy
     count = "a stream of" if data.source.count is None else data.source.count
     weighted = "" if data.source.head.sample.weights is None else "weighted "
     given = f" given {', '.join(data.conditions.names)}" if data.conditions else ""
     log.info(
-        f"Fitting {type(energy).__name__} by the {rule.name} to {count} {weighted}training rows of "
+        f"Fitting {type(named).__name__} by the {rule.name} to {count} {weighted}training rows of "
         f"{' × '.join(map(str, data.shape))} values{given}, with {len(data.val_rows)} for validation and "
         f"{len(data.test_rows)} for testing."
     )
