@@ -87,7 +87,7 @@ def test_a_users_trainer_calls_the_hooks():
 
 
 def test_the_deep_kernel_learns_under_a_users_trainer():
-    x = torch.randn(600, 1) * 0.3 + torch.tensor([-1.0, 1.0]).repeat(300)[:, None]
+    x = torch.randn(3000, 1) * 0.3 + torch.tensor([-1.0, 1.0]).repeat(1500)[:, None]
     energy = sm.DeepKernelEnergy(1, points=20, kernels=1, hidden=(5,))
     ridge = energy.log_ridge.item()
     Trainer(max_epochs=3, accelerator="cpu", barebones=True).fit(EnergyModule(energy), DataLoader(x[:400], 100))
