@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: train test lint wheel-check install
 
 train: install
-	$(BIN)/scorematch-train $(ARGS)
+	$(BIN)/scorematch-train experiment=faithful $(ARGS)
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)

@@ -7,6 +7,6 @@ defaults:
 model:
   include: [experts, mixture_net]
 data:
-  noise: auto
+  noise: 0.05
 trainer:
-  max_steps: 8000
+  max_steps: 5000

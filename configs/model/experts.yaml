@@ -4,6 +4,8 @@ model:
   experts: 16
   hidden: 64
   penalty: 1.0
+data:
+  noise: auto
 trainer:
   max_steps: 1500
   gradient_clip_val: 1.0

@@ -5,7 +5,7 @@ model:
   components: 64
   penalty: 1.0
 data:
-  noise: auto
+  noise: 0.05
 trainer:
   max_steps: 3000
   gradient_clip_val: 1.0

@@ -20,6 +20,8 @@ _SCALE_RATE = 0.2
 _LOG_GAIN = 3 * GAIN
 # The penalty's parts: the experts' noise, the waves' amplitudes times their curvature, and their frequencies.
 _NOISE, _AMPLITUDE, _FREQUENCY = 4.0, 0.05, 0.002
+# In whitened coordinates, a wave that is nearly a parabola across the rows.
+_FREQUENCY_AT_START = 0.8
 
 
 class ExpertsEnergy(nn.Module):
@@ -57,8 +59,7 @@ class ExpertsEnergy(nn.Module):
         self.register_buffer("size", torch.tensor(10_000.0))
         # The columns of the first layer are the sines, the non-linear experts and the linear ones.
         self._widths = [hidden, experts, dim]
-        # Few columns can afford, and need, finer waves.
-        waves = torch.randn(dim, hidden) * min(0.8 + 8 / dim**2, 3) / math.sqrt(dim)
+        waves = torch.randn(dim, hidden) * _FREQUENCY_AT_START / math.sqrt(dim)
         starts = [waves, torch.randn(dim, experts) * 0.7 / math.sqrt(experts)]
         self.first = parameter(torch.cat([*starts, nn.init.orthogonal_(torch.empty(dim, dim), 0.7)], 1))
         self.bias = parameter(torch.cat([0.75 * torch.randn(hidden), 0.3 * torch.randn(experts), torch.zeros(dim)]))
@@ -68,11 +69,14 @@ class ExpertsEnergy(nn.Module):
 
     @torch.no_grad()
     def initialize(self, train: Tensor, val: Tensor | None = None) -> None:
-        """Whiten by the training rows."""
+        """Whiten by the training rows, and start with finer waves where many rows lie in few columns."""
         check_table(train, self.dim)
         self.size.fill_(len(train))
         self.centre.copy_(train.mean(0))
         self.whitening.copy_(whitening(train))
+        frequency = _FREQUENCY_AT_START + 2 * min(len(train) / 8000, 1) * min(4 / self.dim**2, 1)
+        waves = self.first[:, : self._widths[0]]
+        waves *= frequency / (GAIN * waves.square().sum(0).mean().sqrt())
 
     def _layers(self) -> tuple[Tensor, Tensor]:
         """The first layer's weights on x itself, and the second's for a, t and c."""
