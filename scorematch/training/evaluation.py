@@ -77,7 +77,8 @@ def read_rows(model: FittedModel, source: Any, given: list[str] | None, weights:
 def has_cheap_log_prob(model: FittedModel) -> bool:
     """Whether log p is exact, or needs only a few grids in one or two dimensions."""
     has_few_constants = not model.conditions or model.conditions.names == model.conditions.categorical
-    return model.normalized or (len(model.columns) <= 2 and has_few_constants)
+    is_surface = model.domain is not None and model.domain.normal(model.starts[:1].flatten(1)) is not None
+    return model.normalized or (len(model.columns) - is_surface <= 2 and has_few_constants)
 
 
 @torch.no_grad()
