@@ -1,7 +1,7 @@
-"""The time of a scorematch-train step, as a ratio to a bare loop of loss, backward and optimiser.
+"""The CPU time of a scorematch-train step, as a ratio to a bare loop of loss, backward and optimiser.
 
-The run's time is from its first logged step to its last, so it holds loading, logging, weight averaging,
-validation and checkpoints, and no start-up. Runs and bare loops alternate.
+A step's time is the difference between a long run and a short one, so it holds loading, logging, weight averaging,
+validation and checkpoints, and no start-up. Runs and bare loops alternate, on one thread.
 """
 
 import argparse
@@ -11,7 +11,6 @@ import tempfile
 import time
 
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import scorematch as sm
 
@@ -23,27 +22,34 @@ def bare_step(steps: int) -> float:
     optimizer = torch.optim.AdamW(energy.parameters(), 1e-5, fused=True)
     for step in range(-20, steps):
         if step == 0:
-            started = time.perf_counter()
+            started = time.process_time()
         optimizer.zero_grad()
         loss(energy, x).backward()
         optimizer.step()
-    return (time.perf_counter() - started) / steps
+    return (time.process_time() - started) / steps
+
+
+def run_time(steps: int) -> float:
+    overrides = ["data=gaussian", f"data.dim={DIM}", "model=mlp", f"trainer.max_steps={steps}"]
+    overrides += ["callbacks.figures=0", "callbacks.patience=null", "trainer.enable_progress_bar=false"]
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.process_time()
+        sm.fit(overrides=overrides, folder=folder)
+        return time.process_time() - started
 
 
 def run_step(steps: int) -> float:
-    overrides = ["data=gaussian", f"data.dim={DIM}", "model=mlp", f"trainer.max_steps={steps}"]
-    with tempfile.TemporaryDirectory() as folder:
-        sm.fit(overrides=[*overrides, "callbacks.figures=0", "callbacks.patience=null"], folder=folder)
-        first, *_, last = EventAccumulator(f"{folder}/tensorboard").Reload().Scalars("train/loss")
-    return (last.wall_time - first.wall_time) / (last.step - first.step)
+    return (run_time(steps + 1) - run_time(1)) / steps
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=420)
+    parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     logging.getLogger("scorematch").setLevel(logging.WARNING)
+    torch.set_num_threads(1)
+    run_time(1)
     pairs = [(bare_step(options.steps), run_step(options.steps)) for _ in range(options.rounds)]
     bare, run = (statistics.median(times) for times in zip(*pairs, strict=True))
     print(f"bare loop {1e3 * bare:.2f} ms, scorematch-train {1e3 * run:.2f} ms, ratio {run / bare:.2f}")

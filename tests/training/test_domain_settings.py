@@ -41,6 +41,12 @@ def test_a_domain_of_the_users_own_gets_a_network_and_is_needed_to_resume(tmp_pa
     assert sm.fit(UNITS[:, :2], overrides=[f"resume={tmp_path}"], domain=disc).domain is disc
 
 
+def test_an_energy_that_solves_by_the_plain_score_is_warned_of():
+    with pytest.warns(match="biased on a domain"):
+        options = ["domain=positive", "model=deep_kernel", "model.points=5", "data.noise=0", "trainer.max_steps=0"]
+        sm.fit(np.abs(UNITS), overrides=options)
+
+
 def test_dequantising_never_leaves_a_domain():
     counts = rng.poisson(3, (500, 2))
     batch = next(TableDataModule(counts, domain=sm.Positive()).batches())

@@ -11,6 +11,7 @@ from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
 from scorematch.derivatives.paths import explain_path
 from scorematch.energies.conditional import ConditionalEnergy
+from scorematch.energies.protocols import Conditionable
 from scorematch.model.building import build_energy, complete_energy_spec, conditional
 from scorematch.model.fitted import FittedModel
 from scorematch.progress import shown
@@ -144,5 +145,11 @@ def _describe(data: TableDataModule, energy: nn.Module, rule: Rule, noise: float
         log.info(note)
     if weighted and data.val.weights is None:
         log.info("The validation rows have no weights, so each counts once.")
+    if data.domain is not None and isinstance(named, Conditionable):
+        warnings.warn(
+            f"{type(named).__name__} fits part of itself by the score on R^d, which is biased on a domain. "
+            "Leave out model= to get the domain's own network.",
+            stacklevel=5,
+        )
     if noise:
         log.info(f"Each batch gets fresh noise of size {noise:.2g} in {data.preprocessing.coordinates}.")

@@ -29,7 +29,8 @@ def check_buildable(config: dict[str, Any], trust: bool, own_energy: bool, own_d
         raise ValueError("This run trained a module that was passed to sm.fit. Pass one like it as energy=...")
     if not own_domain and config.get("domain") == {}:
         raise ValueError("This run's domain was passed to sm.fit. Pass it again as domain=...")
-    if not trust and (foreign := foreign_code({**config, "model": None} if own_energy else config)):
+    replaced = {key: None for key, is_own in (("model", own_energy), ("domain", own_domain)) if is_own}
+    if not trust and (foreign := foreign_code(config | replaced)):
         raise ValueError(f"This run's config names {foreign}, which is not scorematch's. To import it, add trust=true.")
 
 
