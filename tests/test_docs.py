@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -9,17 +10,27 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+def blocks(page):
+    """The examples that run: Python on every page, and in the tutorial also its commands and its file."""
+    languages = "python|bash" if page.stem == "tutorial" else "python"
+    pattern = rf"(?:Save this as `([^`]+)`:\n\n)?^```({languages})\n(.*?)^```"
+    return re.findall(pattern, page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names = {"__name__": "example"}
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), names)
+    for file, language, code in blocks(page):
+        if file:
+            Path(file).write_text(code, "utf-8")
+        elif language == "bash":
+            subprocess.run(code, shell=True, check=True)
+        else:
+            exec(compile(code, page.name, "exec"), names)
     assert len(names) > 2
 
 

@@ -20,13 +20,26 @@ from scorematch.energies.mixtures.ensemble import MixtureEnsembleEnergy
 from scorematch.energies.protocols import Conditionable, HeldOut
 
 _CHUNK_ROWS = 512
+# Enough for three weights. Every row costs an evaluation of the ensemble at each validation.
+_WEIGHING_ROWS = 3000
+
+
+def _thinned(held_out: HeldOut) -> HeldOut:
+    every = slice(None, None, math.ceil(len(held_out.x) / _WEIGHING_ROWS))
+    weights = None if held_out.weights is None else held_out.weights[every] / held_out.weights[every].mean()
+    return held_out._replace(x=held_out.x[every], weights=weights)
+
+
+def _significance(rows: int) -> float:
+    """The standard errors that a gain needs. The parts were chosen on the same rows, and few rows miss the tails."""
+    return 2 + 30 / rows
 
 
 class StackEnergy(Contest):
     """E(x) = Σ_k w_k E_k(x), with weights w_k ≥ 0 that the run's rule chooses on held-out rows.
 
     The trainer fits each part alone: the ensemble by EM, and the others by the run's loss. A part that earns no
-    weight stops training early, and costs nothing to evaluate.
+    weight stops training early.
 
     A local score cannot see mass where there are no rows. So the sum has a floor, a fixed number of nats below the
     ensemble's energy, and the weights go only as far from the ensemble as leaves the held-out rows no less likely.
@@ -65,6 +78,7 @@ class StackEnergy(Contest):
         wanted = {check_choice("part", name, tuple(makers)) for name in include}
         super().__init__({name: make(check_size("dim", dim)) for name, make in makers.items() if name in wanted}, 0)
         self.dim, self._conditional = dim, False
+        self._drawn: tuple[Tensor, ...] | None = None
         self.register_buffer("floor", torch.tensor(-math.inf))
 
     def part(self, name: str) -> nn.Module:
@@ -95,7 +109,7 @@ class StackEnergy(Contest):
 
     def _weigh(self, held_out: HeldOut, candidates: list[int]) -> None:
         # EM gets the weights of far-apart modes right, which no local score can check. So others must beat it.
-        ensemble = self._ensemble
+        ensemble, held_out = self._ensemble, _thinned(held_out)
         candidates = candidates if ensemble is None else sorted({0, *candidates})
         anchor = int(self.best_scores[candidates].argmin()) if ensemble is None else 0
         energies = [Remembered(self.entrants[index]) for index in candidates]
@@ -109,7 +123,7 @@ class StackEnergy(Contest):
     def _guarded(
         self, ensemble: MixtureEnsembleEnergy, energies: Sequence[Energy], weights: list[float], held_out: HeldOut
     ) -> Blend:
-        """The best-scoring blend on the way to ``weights`` that is no less likely than the ensemble."""
+        """The best-scoring blend on the way to ``weights`` that clearly beats the ensemble, and is no less likely."""
         alone = Blend(energies[:1], [1.0] + [0.0] * len(weights[1:]))
         if not any(weights[1:]):
             return alone
@@ -118,14 +132,27 @@ class StackEnergy(Contest):
         on_rows = torch.cat([excess(rows) for rows in held_out.x.split(_CHUNK_ROWS)])
         if self._conditional:
             # Each condition has a constant of its own, which draws of the joined rows do not give.
-            return Blend(energies, weights, lowest_floor(on_rows))
-        draws, log_ratios = propose(ensemble, energies[0], torch.Generator().manual_seed(0))
-        blends = [
-            Blend(energies, [start + share * step for start, step in zip(alone.weights, move, strict=True)], floor)
-            for share, floor in safe_moves(on_rows, held_out.weights, excess(draws), log_ratios)
-        ]
-        base = row_scores(held_out, alone)
-        return min([alone, *blends], key=lambda blend: cost((row_scores(held_out, blend) - base).numpy()))
+            moves = [(1.0, lowest_floor(on_rows))]
+        else:
+            draws, own, log_ratios = self._proposals(ensemble)
+            on_draws = Blend([lambda _: own, *energies[1:]], move)(draws)
+            moves = list(safe_moves(on_rows, held_out.weights, on_draws, log_ratios))
+        base, best, lowest = row_scores(held_out, alone), alone, 0.0
+        for share, floor in moves:
+            blend = Blend(energies, [w + share * step for w, step in zip(alone.weights, move, strict=True)], floor)
+            changes = (row_scores(held_out, blend) - base).numpy()
+            if cost(changes, _significance(len(changes))) < 0 and cost(changes) < lowest:
+                best, lowest = blend, cost(changes)
+        return best
+
+    def _proposals(self, ensemble: MixtureEnsembleEnergy) -> tuple[Tensor, Tensor, Tensor]:
+        """Fixed draws with the ensemble's energies and log-ratios. They are slow, so they last until it changes."""
+        state = torch.cat([weight.flatten() for weight in ensemble.parameters()]).cpu()
+        if self._drawn is None or not torch.equal(self._drawn[0], state):
+            draws, log_ratios = propose(ensemble, ensemble, torch.Generator().manual_seed(0))
+            self._drawn = state, draws, ensemble(draws), log_ratios
+        draws, own, log_ratios = (tensor.to(self.weights) for tensor in self._drawn[1:])
+        return draws, own, log_ratios
 
     def _fitted_by(self, part: nn.Module) -> str:
         if not isinstance(part, MixtureEnsembleEnergy):

@@ -20,9 +20,9 @@ _STEP = 0.3
 _LEAST_WEIGHT = 0.02
 
 
-def cost(changes: np.ndarray) -> float:
+def cost(changes: np.ndarray, caution: float = _CAUTION) -> float:
     """A cautious mean of the rows' changes of score. Not a number counts as infinitely bad."""
-    return float(np.nan_to_num(changes.mean() + _CAUTION * changes.std() / len(changes) ** 0.5, nan=np.inf))
+    return float(np.nan_to_num(changes.mean() + caution * changes.std() / len(changes) ** 0.5, nan=np.inf))
 
 
 @torch.no_grad()
@@ -45,7 +45,7 @@ def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, a
     options = [axes[anchor], origin]
     if np.isfinite(changes).all() and changes.any():
         terms = np.linalg.solve(np.stack([_monomials(point) for point in points]), changes / np.abs(changes).mean())
-        options.append(_minimum(lambda weights: cost(_monomials(weights) @ terms), len(axes)))
+        options.append(_minimum(lambda weights: cost(_monomials(weights) @ terms), len(axes), len(base)))
     return torch.from_numpy(min(options, key=lambda weights: cost(scores(weights) - base)))
 
 
@@ -54,11 +54,12 @@ def _monomials(weights: np.ndarray) -> np.ndarray:
     return np.outer(extended, extended)[np.triu_indices(len(extended))]
 
 
-def _minimum(function: Callable[[np.ndarray], float], count: int) -> np.ndarray:
+def _minimum(function: Callable[[np.ndarray], float], count: int, rows: int) -> np.ndarray:
     from scipy import optimize
 
-    # A sum below 1 could flatten heavy tails until they have no integral.
-    total = optimize.LinearConstraint(np.ones(count), lb=1)
+    # A sum below 1 could flatten heavy tails until they have no integral. One above it sharpens the density, which a
+    # few rows that happen to lie close together will always ask for.
+    total = optimize.LinearConstraint(np.ones(count), lb=1, ub=1 + rows / 1000)
     even, bounds = np.full(count, 1 / count), [(0, 3)] * count
     found = optimize.minimize(function, even, bounds=bounds, constraints=total, tol=1e-9).x
     found[found < _LEAST_WEIGHT] = 0

@@ -1,0 +1,40 @@
+site_name: scorematch
+site_description: Train energy-based models in PyTorch by score matching
+# Plain file names let the site open from a folder, with no server.
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+            filters: ["!^_"]
+            # A docstring need not repeat what an annotation says.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+markdown_extensions:
+  - admonition
+  - pycon
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - Start: [tutorial.md, choosing.md]
+  - Fit: [training.md, models.md, conditions.md, files.md, runs.md, sampling.md, scikit-learn.md]
+  - Score: [losses.md, domains.md, estimation.md, risk.md, denoising.md, paper.md]
+  - Measurements: [speed.md, quality.md]
+  - Develop: [extending.md, reference.md]
