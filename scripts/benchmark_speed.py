@@ -327,7 +327,7 @@ def memory(case: Case, seconds: float) -> Row:
 
 PARTS: dict[str, tuple[Callable[[Case, float], Row], list[Case]]] = {
     "exact": (exact, MLPS),
-    "sliced": (sliced, MLPS + OTHERS),
+    "sliced": (sliced, [*MLPS, *OTHERS, Case(32, 128, width=32, kind="attention")]),
     "other": (against_peers, OTHERS),
     "image": (image_size, [Case(side**2, 4, width=16, kind="local conv") for side in (16, 32, 64, 128)]),
     "hand": (by_hand, MLPS),

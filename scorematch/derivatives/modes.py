@@ -1,6 +1,5 @@
 """Working alike under ``no_grad``, ``inference_mode``, autocast and ``torch.compile``."""
 
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -11,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
+
+from scorematch.derivatives import private
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -104,7 +105,7 @@ _NO_CUDNN = _ProcessWide(lambda: torch.backends.cudnn.flags(enabled=False))
 def unfused(modules: list[nn.Module], x: Tensor) -> ExitStack:
     """Switch off what has no second derivative: compiled graphs, cuDNN's RNNs and TorchScript's attention."""
     with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:
+        if private.compiler_is_loaded():
             stack.enter_context(_EAGER)
         if x.is_cuda and any(isinstance(module, nn.RNNBase) for module in modules):
             stack.enter_context(_NO_CUDNN)

@@ -1,5 +1,7 @@
 """Every use of PyTorch's private names. Where one is missing, the answer here is the safe and slower one."""
 
+import importlib.util
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +23,8 @@ _batched_tests = (_find("_C._functorch.is_batchedtensor"), _find("_C._functorch.
 _set_vmap_warning = _find("_C._functorch._set_vmap_fallback_warning_enabled")
 _top_saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _onednn_linear = _find("ops.mkldnn._linear_pointwise.default")
+_standard_gamma = _find("_standard_gamma")
+_COMPILER = "torch._dynamo" if importlib.util.find_spec("torch._dynamo") else "torch"
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
@@ -39,6 +43,21 @@ def transformed() -> bool:
     except RuntimeError:
         return True
     return False
+
+
+def compiler_is_loaded() -> bool:
+    """Whether anything may have been compiled. Asking the compiler itself would load it, which takes seconds."""
+    return _COMPILER in sys.modules
+
+
+def standard_gamma(concentration: Tensor, generator: torch.Generator | None = None) -> Tensor:
+    """Gamma draws of scale 1. ``torch.distributions`` takes no generator."""
+    if _standard_gamma is not None:
+        return _standard_gamma(concentration, generator)
+    seed = int(torch.randint(2**62, (), generator=generator, device="cpu" if generator is None else generator.device))
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(seed)
+        return torch.distributions.Gamma(concentration.cpu(), 1.0).sample().to(concentration.device)
 
 
 def is_batched(tensor: Tensor) -> bool:

@@ -172,3 +172,12 @@ def test_the_other_matrix_library_agrees_to_any_order(monkeypatch, kind, x):
         found = (*gradients(loss(net, x), net), *gradients(sum(g.square().sum() for g in first), net))
         results.append([gradient.float() for gradient in found])
     torch.testing.assert_close(*results, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_gamma_draws_follow_their_generator(monkeypatch, missing):
+    if missing:
+        monkeypatch.setattr(private, "_standard_gamma", None)
+    first, second = (private.standard_gamma(torch.full((4000,), 3.0), torch.Generator().manual_seed(1)) for _ in "ab")
+    assert torch.equal(first, second)
+    assert abs(first.mean() - 3) < 0.1
