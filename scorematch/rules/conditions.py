@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from scorematch.derivatives.autograd import pull_back, recording
 from scorematch.derivatives.checks import check_size
 from scorematch.derivatives.paths import Energy, expand, score
-from scorematch.energies.inputs import as_rows, at_either_precision, evaluating, take
+from scorematch.energies.inputs import Fitted, as_rows, at_either_precision, evaluating, take
 from scorematch.rules.differences import derivative_violation
 from scorematch.rules.divergence import require_kernel
 from scorematch.rules.domains import Domain, require_domain
@@ -178,9 +178,9 @@ def check_energy(energy: Energy, x: Any, *, domain: Domain | None = None, **cond
     if not callable(energy):
         raise TypeError(f"energy must be callable, not a {type(energy).__name__}.")
     require_domain(domain)
-    if domain is None and isinstance(own := getattr(energy, "domain", None), Domain):
-        domain = own
     rows = as_rows(x, energy=energy).detach()
+    if isinstance(energy, Fitted):
+        energy, domain, conditions = _unwrapped(energy, x, len(rows), domain, conditions)
     rows = rows if domain is None else domain.prepare(rows)
     devices = [] if rows.is_cpu else [rows.device]
     forked = torch.random.fork_rng(devices, device_type=rows.device.type)
@@ -196,6 +196,18 @@ def check_energy(energy: Energy, x: Any, *, domain: Domain | None = None, **cond
                 return _check_energy(twin, rows.double(), doubled, domain, weights)
         with evaluating(energy):
             return at_either_precision(lambda rows: _check_energy(energy, rows, conditions, domain), rows.double())
+
+
+def _unwrapped(model: Any, x: Any, rows: int, domain: Domain | None, conditions: dict[str, Any]) -> tuple[Any, ...]:
+    """The energy, domain and conditions to check for a fitted model."""
+    given = model.read_given(x, conditions.get("given"))
+    if model.domain is None:
+        return model, domain, conditions if given is None else conditions | {"given": given}
+    # The model takes no step off its domain, while the energy in it does, in the same units.
+    if given is not None:
+        encoded = model.conditions.encode(given)
+        conditions = conditions | {"given": encoded.expand(rows, *encoded.shape[1:])}
+    return model.energy, domain or model.domain, conditions
 
 
 def _double(value: Any) -> Any:

@@ -186,3 +186,11 @@ def test_on_a_domain_its_conditions_replace_the_tails():
     assert check_energy(lambda x: x.cos().sum(1), angles, domain=sm.Torus()).violations == []
     (violation,) = check_energy(square, angles, domain=sm.Torus()).violations
     assert "periodic" in violation
+
+
+@pytest.mark.parametrize("conditional", [False, True])
+def test_a_fitted_model_on_a_surface(conditional):
+    x = nn.functional.normalize(torch.randn(60, 3) + 1)
+    given = {"given": torch.randn(60, 1)} if conditional else {}
+    model = sm.fit(x, overrides=["domain=sphere", "trainer.max_steps=2", "trainer.enable_progress_bar=false"], **given)
+    assert check_energy(model, x, **given).violations == []
