@@ -9,4 +9,4 @@ model:
 data:
   noise: 0.05
 trainer:
-  max_steps: 5000
+  max_steps: 4000

@@ -1,8 +1,8 @@
 # @package _global_
 model:
   _target_: scorematch.MixtureNetEnergy
-  members: 3
-  components: 64
+  members: 6
+  components: 40
   penalty: 1.0
 data:
   noise: 0.05

@@ -9,6 +9,10 @@ from typing import NamedTuple, Protocol, TypeGuard, runtime_checkable
 import torch
 from torch import Tensor
 
+# The two hooks for derivatives are declared beside Expansion, since imports point down.
+from scorematch.derivatives.expansion import ClosedForm as ClosedForm
+from scorematch.derivatives.expansion import Composite as Composite
+
 RowScores = Callable[[Callable[..., Tensor], Tensor], Tensor]
 """``rows(energy, x)``: the run's rule for any energy, one score a row."""
 

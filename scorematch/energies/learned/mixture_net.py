@@ -11,7 +11,7 @@ from scorematch.energies.mixtures.mixture import Shapes, check_table
 from scorematch.energies.protocols import RowScores
 
 # Tails that are a little heavy keep far components in the gradient.
-_DEGREES = 20.0
+_DEGREES = 15.0
 # Components start at this fraction of the data's width, since wide ones merge and never part again.
 _SHARPNESS = 5.0
 _RIDGE = 0.01
@@ -36,7 +36,7 @@ class MixtureNetEnergy(nn.Module):
     whitening: Tensor
     size: Tensor
 
-    def __init__(self, dim: int, members: int = 3, components: int = 64, penalty: float = 1.0) -> None:
+    def __init__(self, dim: int, members: int = 6, components: int = 40, penalty: float = 1.0) -> None:
         super().__init__()
         self.dim, self.penalty = check_size("dim", dim), check_positive("penalty", penalty, zero=True)
         shape = check_size("members", members), check_size("components", components)

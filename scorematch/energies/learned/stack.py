@@ -113,7 +113,9 @@ class StackEnergy(Contest):
         candidates = candidates if ensemble is None else sorted({0, *candidates})
         anchor = int(self.best_scores[candidates].argmin()) if ensemble is None else 0
         energies = [Remembered(self.entrants[index]) for index in candidates]
-        weights, floor = best_weights(energies, held_out, self.weights[candidates], anchor).tolist(), -math.inf
+        # A sum above 1 sharpens the density. That needs the guard, and more than a few rows that happen to lie close.
+        most = 1 if ensemble is None else 1 + len(held_out.x) / 1000
+        weights, floor = best_weights(energies, held_out, self.weights[candidates], anchor, most).tolist(), -math.inf
         if ensemble is not None:
             blend = self._guarded(ensemble, energies, weights, held_out)
             weights, floor = blend.weights, blend.floor

@@ -26,8 +26,8 @@ def cost(changes: np.ndarray, caution: float = _CAUTION) -> float:
 
 
 @torch.no_grad()
-def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, anchor: int) -> Tensor:
-    """Non-negative weights with a sum of at least 1, which must earn their distance from the anchor alone.
+def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, anchor: int, most: float) -> Tensor:
+    """Non-negative weights with a sum from 1 to ``most``, which must earn their distance from the anchor alone.
 
     Each row's Hyvärinen score is quadratic in the weights, so a few evaluations give it exactly. For other rules
     that is a Newton step from ``start``, which is kept only if the rule itself confirms it.
@@ -45,7 +45,7 @@ def best_weights(energies: Sequence[Energy], held_out: HeldOut, start: Tensor, a
     options = [axes[anchor], origin]
     if np.isfinite(changes).all() and changes.any():
         terms = np.linalg.solve(np.stack([_monomials(point) for point in points]), changes / np.abs(changes).mean())
-        options.append(_minimum(lambda weights: cost(_monomials(weights) @ terms), len(axes), len(base)))
+        options.append(_minimum(lambda weights: cost(_monomials(weights) @ terms), len(axes), most))
     return torch.from_numpy(min(options, key=lambda weights: cost(scores(weights) - base)))
 
 
@@ -54,12 +54,11 @@ def _monomials(weights: np.ndarray) -> np.ndarray:
     return np.outer(extended, extended)[np.triu_indices(len(extended))]
 
 
-def _minimum(function: Callable[[np.ndarray], float], count: int, rows: int) -> np.ndarray:
+def _minimum(function: Callable[[np.ndarray], float], count: int, most: float) -> np.ndarray:
     from scipy import optimize
 
-    # A sum below 1 could flatten heavy tails until they have no integral. One above it sharpens the density, which a
-    # few rows that happen to lie close together will always ask for.
-    total = optimize.LinearConstraint(np.ones(count), lb=1, ub=1 + rows / 1000)
+    # A sum below 1 could flatten heavy tails until they have no integral.
+    total = optimize.LinearConstraint(np.ones(count), lb=1, ub=most)
     even, bounds = np.full(count, 1 / count), [(0, 3)] * count
     found = optimize.minimize(function, even, bounds=bounds, constraints=total, tol=1e-9).x
     found[found < _LEAST_WEIGHT] = 0

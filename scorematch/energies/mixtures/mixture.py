@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from scorematch.derivatives import private
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.mixtures.em import Components, Rows, fit_mixture, log_kernel
 
@@ -77,8 +78,7 @@ class MixtureEnergy(nn.Module):
         if n == 0:
             return draws.to(self.means)
         if self.degrees is not None:
-            # torch.distributions.Gamma takes no generator.
-            gamma = torch._standard_gamma(torch.full((n, 1), self.degrees / 2, **like), generator)
+            gamma = private.standard_gamma(torch.full((n, 1), self.degrees / 2, **like), generator)
             draws *= (self.degrees / 2 / gamma).sqrt()
         draws, labels = draws.to(self.means), choose(self.weights, n, generator)
         for label, (mean, root) in enumerate(zip(self.means, self.factors.inverse(), strict=True)):

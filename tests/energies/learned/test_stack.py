@@ -102,7 +102,7 @@ def test_weights_recover_the_truth(kernel):
     energies = [lambda x: x[:, 0] ** 2 / 2, lambda x: x[:, 1] ** 2 / 2, lambda x: -x[:, 0].cos().mul(3).cos()]
     held_out, weights = HeldOut(x, None, sm.ScoreMatchingLoss(kernel, reduction="none"), 0.0), torch.zeros(3)
     for _ in range(2):
-        weights = best_weights(energies, held_out, weights, 0)
+        weights = best_weights(energies, held_out, weights, 0, most=3)
     assert weights.tolist() == pytest.approx([1.2, 0.6, 0], abs=0.05)
 
 
