@@ -20,8 +20,6 @@ from scorematch.training import hooks
 from scorematch.training.held_out import Loss, score_parts
 from scorematch.training.hooks import Examples, HookData
 
-__all__ = ["EnergyModule", "Loss"]
-
 # Without a validation loader, so many training rows stand in for held-out ones.
 _STAND_IN_ROWS = 2000
 

@@ -58,14 +58,14 @@ def build_rule(
         levels = "many levels" if settings.sigma is None else f"sigma {settings.sigma:g}"
         denoising = DenoisingLoss(settings.sigma, "none", antithetic=settings.antithetic, coupling=settings.coupling)
         return Rule(denoising, None, f"denoising score ({levels})")
-    kernel, name = build_kernel(settings, scale)
+    kernel, name = _kernel(settings, scale)
     loss = ScoreMatchingLoss(kernel, trace, "none", compile=settings.compile, domain=domain)
     if share := settings.log_weight:
         return Rule(LogScoreMixture(loss, share, "none"), kernel, f"{name} mixed with {share:g} of the log score")
     return Rule(loss, kernel, name if domain is None else f"{name} on {type(domain).__name__}")
 
 
-def build_kernel(loss: LossSettings, scale: Callable[[], float]) -> tuple[Kernel, str]:
+def _kernel(loss: LossSettings, scale: Callable[[], float]) -> tuple[Kernel, str]:
     if loss.rule == "hyvarinen":
         return Hyvarinen(), "Hyvärinen score"
     if loss.rule == "logcosh":

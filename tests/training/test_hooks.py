@@ -72,7 +72,9 @@ def test_a_review_decides_what_is_kept_but_not_what_is_trained(toy, tmp_path, ev
 
 def test_a_review_stops_no_run_that_has_no_early_stopping(toy):
     options = [*toy.options, "trainer.val_check_interval=5", "callbacks=none"]
-    assert sm.fit(X, overrides=options, energy=Reviewed()).metrics["best_step"] == 25
+    model = sm.fit(X, overrides=options, energy=Reviewed())
+    assert model.metrics["steps"] == 25
+    assert model.energy.mean.item() == pytest.approx(3.25, abs=0.3)
 
 
 def test_a_users_trainer_calls_the_hooks():

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from scorematch.energies.inputs import evaluating
 from scorematch.training.hooks import snapshot
@@ -26,7 +27,7 @@ class WeightAverage:
         if self.values[0].device != self._weights[0].device:
             self.values = [value.to(self._weights[0].device) for value in self.values]
         # A short memory at first lets the average forget the starting weights.
-        torch._foreach_lerp_(self.values, list(self._weights), 1 - min(self.decay, step / (step + 9)))
+        get_ema_multi_avg_fn(min(self.decay, step / (step + 9)))(self.values, self._weights, None)
 
     @contextmanager
     def swapped_in(self) -> Iterator[dict[str, Any]]:

@@ -134,7 +134,7 @@ class RunModule(LightningModule):
     ) -> None:
         """Clips by the norm that the log and the guard need anyway."""
         gradients = [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
-        self._norm = float(torch.stack(torch._foreach_norm(gradients)).norm()) if gradients else 0.0
+        self._norm = float(torch.nn.utils.get_total_norm(gradients))
         self._rate = float(optimizer.param_groups[0]["lr"])
         if not math.isfinite(self._norm):
             # Under 16-mixed the scaler skips such a step, and lowers its scale.
@@ -143,7 +143,9 @@ class RunModule(LightningModule):
         elif gradient_clip_val and gradient_clip_algorithm == "value":
             torch.nn.utils.clip_grad_value_(self.energy.parameters(), gradient_clip_val)
         elif gradient_clip_val and self._norm > gradient_clip_val:
-            torch._foreach_mul_(gradients, gradient_clip_val / self._norm)
+            # torch's own clipping adds 1e-6 to the norm, which would change the steps of a stored run.
+            for gradient in gradients:
+                gradient.mul_(gradient_clip_val / self._norm)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self._batch += 1

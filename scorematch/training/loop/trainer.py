@@ -56,7 +56,8 @@ def make_trainer(settings: Settings, folder: Path | None) -> Trainer:
         with quiet_lightning():
             return Trainer(**arguments)
     except (MisconfigurationException, ValueError, TypeError) as error:
-        raise ValueError(f"Lightning refuses the trainer.* keys: {' '.join(str(error).split())}") from None
+        cause = " ".join(str(error).split())
+        raise ValueError(f"Lightning refuses the trainer.* keys. Change them to suit this: {cause}") from None
 
 
 def _listed(value: Any) -> list[Any]:
