@@ -105,7 +105,7 @@ def outliers(repeats: int = 30, rows: int = 1000) -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-def few_rows(repeats: int = 100, dim: int = 8) -> None:
+def few_rows(repeats: int = 60, dim: int = 8) -> None:
     print("| Rows a parameter | Absent edges flagged at 5% |\n| --- | --- |")
     random, pairs = np.random.default_rng(0), [(i, j) for i in range(dim) for j in range(i + 2, dim)]
     for ratio in (1, 3, 10):
@@ -140,7 +140,7 @@ def graphs(repeats: int = 10) -> None:
 
 def main() -> None:
     studies: dict[str, Callable] = {"coverage": coverage, "outliers": outliers, "few-rows": few_rows, "graphs": graphs}
-    studies["coverage-at-scale-1"] = lambda repeats=150: coverage(repeats, kernels=(sm.LogCosh(1),))
+    studies["coverage-at-scale-1"] = lambda repeats=40: coverage(repeats, kernels=(sm.LogCosh(1),))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--repeats", type=int)

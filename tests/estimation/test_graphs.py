@@ -8,7 +8,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import scorematch as sm
-from scorematch.estimation.graphs import quadratic
+from scorematch.estimation.graphs import models, quadratic, selection
 
 
 def chain(rows=400, dim=6, seed=0, link=0.4):
@@ -123,8 +123,6 @@ def test_chains_are_found(x, domain):
 
 
 def test_the_tests_of_absent_edges_hold_their_level():
-    from scorematch.estimation.graphs import models, selection
-
     x = torch.tensor(np.random.default_rng(0).vonmises(0, 0.5, (300, 400)))
     problem = quadratic.Quadratic(models.Angles(), x, torch.ones_like(x), torch.zeros_like(x), 1, [])
     values = selection.p_values(problem, torch.tensor(links(400)))
