@@ -41,6 +41,7 @@ class Contest(nn.Module):
         raise NotImplementedError
 
     def _fitted_by(self, part: nn.Module) -> str:
+        """The method, as the run's reports name it."""
         return "score matching"
 
     def parts(self) -> list[nn.Module]:

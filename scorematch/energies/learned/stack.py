@@ -118,7 +118,7 @@ class StackEnergy(Contest):
         weights, floor = best_weights(energies, held_out, self.weights[candidates], anchor, most).tolist(), -math.inf
         if ensemble is not None:
             blend = self._guarded(ensemble, energies, weights, held_out)
-            weights, floor = blend.weights, blend.floor
+            weights, floor = list(blend.weights), blend.floor
         self.weights.zero_()[candidates] = self.weights.new_tensor(weights)
         self.floor.fill_(floor)
 

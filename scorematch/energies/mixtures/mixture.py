@@ -1,6 +1,7 @@
 """Mixtures of Gaussian or Student-t components with full covariances."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -135,7 +136,8 @@ def check_table(rows: Tensor, dim: int) -> None:
         raise ValueError("The rows hold NaN or infinite values. Drop or fill them.")
 
 
-class Shapes(NamedTuple):
+@dataclass(frozen=True)
+class Shapes:
     """The components of E(x) = -log Σ_k exp(offset_k) f(|L_kᵀ (x - μ_k)|), for the radial density f."""
 
     offsets: Tensor  # (K,)
