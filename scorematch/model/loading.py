@@ -27,13 +27,13 @@ def load(
     Args:
         path: The file or the folder.
         energy: For a model of your own class, an instance to load the weights into.
-        trust: Or else, consent to import and call the class that the file names.
+        trust: Or else, consent to import and call the code that the file names, for its energy or its domain.
         domain: For a model on a domain with a function of your own, that domain.
     """
     path = Path(path).expanduser()
     path = path / MODEL_FILE if path.is_dir() else path
     stored: dict[str, Any] = _DEFAULTS | read_payload("model", path)
-    domain = require_domain(domain) or _domain(stored["domain"], path)
+    domain = require_domain(domain) or _domain(stored["domain"], path, trust)
     if energy is None:
         energy = _energy(stored["spec"], path, trust)
     elif stored["joined"] and not isinstance(energy, ConditionalEnergy):
@@ -71,10 +71,15 @@ def _energy(spec: Spec | None, path: Path, trust: bool) -> nn.Module:
     return rebuild_energy(spec)
 
 
-def _domain(spec: Spec | None, path: Path) -> Domain | None:
-    if spec is not None and ("_target_" not in spec or next(foreign_targets(spec), None)):
+def _domain(spec: Spec | None, path: Path, trust: bool) -> Domain | None:
+    if spec is not None and "_target_" not in spec:
         raise ValueError(
             f"The model in {path} lives on a domain that holds code of your own, which is not stored. "
             "Pass it, as sm.load(path, domain=...)."
+        )
+    if not trust and next(foreign_targets(spec), None):
+        raise ValueError(
+            f"The domain in {path} names code of your own, which was not imported. Pass it, as "
+            "sm.load(path, domain=...), or opt in with trust=True (trust=true in a command)."
         )
     return require_domain(build(spec, "domain"))

@@ -120,9 +120,3 @@ def load_weights(energy: nn.Module, state: dict[str, Any], source: Path | str) -
         raise ValueError(
             f"The weights in {source} do not fit this {type(energy).__name__}: {detail} Build it as it was trained."
         ) from None
-
-
-def load(*args: Any, **options: Any) -> Any:
-    from scorematch.model import loading
-
-    return loading.load(*args, **options)
