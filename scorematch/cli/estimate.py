@@ -71,7 +71,9 @@ class _Settings(Section):
 
 
 def _estimate(config: DictConfig) -> None:
-    settings = validated(_Settings, {key: value for key, value in resolved(config).items() if key != "model"})
+    # A domain's file also chooses a network and its training, which mean nothing here.
+    keys = {key: value for key, value in resolved(config).items() if key in _Settings.model_fields}
+    settings = validated(_Settings, keys)
     data, source = settings.data, Path(str(settings.data.path)).expanduser()
     if "." not in settings.family:
         check_choice("family", settings.family, (*_FAMILIES, "graph"))

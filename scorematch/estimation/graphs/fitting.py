@@ -96,6 +96,8 @@ def estimate_graph(
         )
     check_inside(domain, sample)
     _check_rows(rows, names)
+    if isinstance(domain, Positive) and (binary := ((rows == 0) | (rows == rows.amax(0))).all(0)).any():
+        raise ValueError(f"The column {names[int(binary.nonzero()[0])]} takes too few distinct values. Leave it out.")
     if family == "gamma" and (share := float((rows == 0).double().mean())) > _RARE_ZEROS:
         warnings.warn(
             f"{share:.0%} of the values are exactly 0, which the gamma family cannot describe, and its misfit shows "
