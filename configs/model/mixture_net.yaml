@@ -1,9 +1,10 @@
 # @package _global_
 model:
   _target_: scorematch.MixtureNetEnergy
-  members: 6
-  components: 40
+  members: 4
+  components: 48
   penalty: 1.0
+  coarse: 1.0
 data:
   noise: 0.05
 trainer:

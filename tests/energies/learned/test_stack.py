@@ -124,3 +124,12 @@ def test_draws_and_constant_match_quadrature():
     draws = stack.sample(5000, torch.Generator().manual_seed(0))[:, 0]
     assert stats.kstest((mass / mass[-1])[torch.bucketize(draws, grid)], "uniform").pvalue > 0.01
     assert stack.importance_normalizer()[0] == pytest.approx(math.log(mass[-1]), abs=0.02)
+
+
+def test_the_blurred_score_weighs_modes_that_lie_apart():
+    x = 0.3 * torch.randn(2000, 1) + 6 * (torch.arange(2000) % 5 == 0)[:, None]
+    model = sm.fit(
+        x, overrides=["model=mixture_net", "model.members=1", "model.components=12", "trainer.max_steps=300", *QUIET]
+    )
+    grid = torch.linspace(-3, 9, 601)[:, None]
+    assert float((-model(grid)).detach().softmax(0)[300:].sum()) == pytest.approx(0.2, abs=0.06)
