@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,15 @@ def rewrite(path, **changes):
 @pytest.mark.parametrize("path", sorted(STORED.glob("v*/*.pt")), ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_models_stored_by_every_release_give_the_same_energies(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    np.testing.assert_allclose(sm.load(path)(expected["x"]).detach(), expected["energy"], rtol=1e-4, atol=1e-4)
+    found = sm.load(path)(expected["x"], expected.get("given"))
+    np.testing.assert_allclose(found, expected["energy"], rtol=1e-4, atol=1e-4)
+
+
+def test_a_conditional_run_interrupted_under_format_2_resumes(tmp_path):
+    shutil.copytree(STORED / "v2" / "run", tmp_path / "run")
+    model = sm.fit(overrides=[f"resume={tmp_path / 'run'}"])
+    expected = json.loads((STORED / "v2" / "expected.json").read_text())["run"]
+    np.testing.assert_allclose(model(expected["x"], expected["given"]), expected["energy"], rtol=1e-3, atol=1e-3)
 
 
 def test_damaged_and_newer_files_are_named(run):
