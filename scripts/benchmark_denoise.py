@@ -1,7 +1,7 @@
 """PSNR, SURE and CPU time of `denoise` on scikit-image's pictures, beside non-local means.
 
 python scripts/benchmark_denoise.py camera astronaut coins brick --pictures FOLDER
-python scripts/benchmark_denoise.py camera --exact 90    # exact traces, trained for about 90 CPU seconds
+python scripts/benchmark_denoise.py camera --exact --steps 216
 """
 
 import argparse
@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from skimage import data, restoration
 
-from scorematch import ExactTrace, LocalEnergy, ScoreMatchingLoss
+from scorematch import ExactTrace
 from scorematch.denoising.fitting import denoise
 from scorematch.denoising.images import comparison_figure
 
@@ -34,19 +33,11 @@ def non_local_means(noisy: np.ndarray, clean: np.ndarray) -> float:
     )
 
 
-def exact_settings(seconds: float) -> dict[str, Any]:
-    """As many exact steps on 32 × 32 patches as fit in the time."""
-    energy, patch = LocalEnergy(), torch.randn(1, 1, 32, 32)
-    for _ in range(2):
-        start = time.process_time()
-        ScoreMatchingLoss()(energy, patch).backward()
-    return {"trace": ExactTrace(), "patch": 32, "steps": round(seconds / (time.process_time() - start))}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("images", nargs="+")
-    parser.add_argument("--exact", type=float, help="seconds of training with exact traces, for a grey image")
+    parser.add_argument("--exact", action="store_true", help="train with exact traces, on 32 × 32 patches")
+    parser.add_argument("--steps", type=int)
     parser.add_argument("--png", action="store_true", help="clip and round the noisy image to 8 bits")
     parser.add_argument("--pictures", type=Path)
     arguments = parser.parse_args()
@@ -55,9 +46,9 @@ def main() -> None:
         clean = getattr(data, name)() / 255
         noisy = clean + SIGMA * np.random.default_rng(0).normal(size=clean.shape)
         noisy = (255 * noisy.clip(0, 1)).round() / 255 if arguments.png else noisy
-        settings = exact_settings(arguments.exact) if arguments.exact else {}
+        settings: dict[str, Any] = {"trace": ExactTrace(), "patch": 32} if arguments.exact else {}
         start = time.process_time()
-        result = denoise(noisy, SIGMA, **settings)
+        result = denoise(noisy, SIGMA, steps=arguments.steps, **settings)
         seconds, error = time.process_time() - start, np.mean((result.image - clean) ** 2)
         print(
             f"| `{name}` | {' × '.join(map(str, clean.shape))} | {result.steps} | {seconds:.0f} "

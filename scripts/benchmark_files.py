@@ -54,4 +54,4 @@ def main(rows: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200_000)
+    main(int(sys.argv[1]) if sys.argv[1:] else 100_000)
