@@ -12,6 +12,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts/docs_examples.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -25,7 +26,6 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
 markdown_extensions:
   - admonition
-  - pycon
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 validation:
