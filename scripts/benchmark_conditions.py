@@ -58,20 +58,20 @@ def modes(options: argparse.Namespace) -> None:
 
 
 def motorcycle(options: argparse.Namespace) -> None:
-    """Five-fold log-likelihoods with and without the time, and how many rows the central 90% covers."""
+    """Five-fold log-likelihoods given the time, and how many rows the central 90% covers."""
     table, overrides = pd.read_csv(options.table), [*QUIET, *options.overrides]
     folds = np.random.default_rng(0).permutation(len(table)) % 5
-    given, alone, ranks = [], [], []
+    given, linear, ranks = [], [], []
     grid = np.linspace(-300, 250, 1101)
     for fold in range(5):
         train, test = table[folds != fold], table[folds == fold]
         model = sm.fit(train, overrides=[*overrides, "data.given=[times]"])
         given.append(model.log_prob(test))
-        alone.append(sm.fit(train[["accel"]], overrides=overrides).log_prob(test))
+        linear.append(sm.fit(train, overrides=[*QUIET, "model=gaussian", "data.given=[times]"]).log_prob(test))
         for row in test.itertuples():
             shares = (-model(grid, given=row.times)).softmax(0)
             ranks.append(float(shares[grid <= row.accel].sum()))
-    for name, values in (("given the time", torch.cat(given)), ("without it", torch.cat(alone))):
+    for name, values in (("of the model", torch.cat(given)), ("of a linear Gaussian", torch.cat(linear))):
         print(f"Log-likelihood {name}: {values.mean():.2f} ± {values.std() / math.sqrt(len(values)):.2f}")
     print(f"Held-out rows within the central 90%: {np.mean(np.abs(np.array(ranks) - 0.5) <= 0.45):.0%}")
     if options.images:
