@@ -11,10 +11,24 @@ MODULES = {
     for path in (ROOT / "scorematch").rglob("*.py")
 }
 # From the top. The table reader knows nothing else of the library, so that every function can take a file.
-LAYERS = (
-    "cli training denoising model data estimation families risk inference rules energies derivatives "
-    "data.tables drawing progress lazy"
-).split()
+LAYERS = [
+    "cli",
+    "training",
+    "denoising",
+    "model",
+    "data",
+    "estimation",
+    "families",
+    "risk",
+    "inference",
+    "rules",
+    "energies",
+    "derivatives",
+    "data.tables",
+    "drawing",
+    "progress",
+    "lazy",
+]
 
 
 def imported(module):

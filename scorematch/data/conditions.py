@@ -97,7 +97,7 @@ class Conditions:
         """Learn the categories and scales.
 
         Args:
-            given: Anything that :func:`condition_columns` reads.
+            given: Anything that ``condition_columns`` reads.
             categorical: The numeric conditions that are categories. By default, integers that count from 0 or 1.
             standardize: Whether numbers get mean 0 and variance 1.
             keep_labels: Whether a bare vector of class labels stays one, as an ``nn.Embedding`` needs.
@@ -155,7 +155,7 @@ class Conditions:
         return {column.name: column.decode(block.numpy()) for column, block in zip(self.columns, blocks, strict=True)}
 
     def state(self) -> dict[str, Any]:
-        """Plain values, for :meth:`from_state`."""
+        """Plain values, for ``from_state``."""
         return {"columns": [asdict(column) for column in self.columns], "as_labels": self.as_labels}
 
     @classmethod

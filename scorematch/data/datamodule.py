@@ -58,7 +58,7 @@ class TableDataModule(LightningDataModule):
     A batch is a tensor of rows or, with conditions, a dict of "x" and "given".
 
     Args:
-        data: Anything that :func:`read_table` reads or returns, a Dataset, a DataLoader or a LightningDataModule.
+        data: Anything that ``read_table`` reads or returns, a Dataset, a DataLoader or a LightningDataModule.
         val: Validation rows with the same columns. Without them, ``val_fraction`` is split off ``data``.
         test: The same for testing.
         given: Conditions, one a row; or names of columns or of a dict's keys; or True for ``(x, c)`` items.
@@ -70,7 +70,7 @@ class TableDataModule(LightningDataModule):
         batch_size: Rows in a batch, summed over all processes. A loader keeps its own.
         num_workers: Processes that read a Dataset.
         in_memory: Whether to read a Dataset once, as a table.
-        reader: Options of :func:`read_table`.
+        reader: Options of ``read_table``.
         method: "standard", "robust" (median and MAD) or "none".
         whiten: Whether the standard and robust methods also remove correlations.
         log: Positive columns, to transform first.

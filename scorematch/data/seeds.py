@@ -65,7 +65,7 @@ def seeded(seed: int, device: torch.device = _CPU) -> Iterator[None]:
 
 @contextmanager
 def all_seeded(seed: int) -> Iterator[None]:
-    """As :func:`seeded`, with Python's and NumPy's global generators, which users' transforms draw from."""
+    """As ``seeded``, with Python's and NumPy's global generators, which users' transforms draw from."""
     python, numpy = random.getstate(), np.random.get_state()
     random.seed(seed)
     np.random.seed(seed)

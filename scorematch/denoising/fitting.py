@@ -31,7 +31,7 @@ _PROBES = 4
 
 @dataclass
 class Denoised:
-    """What :func:`denoise` returns.
+    """What ``denoise`` returns.
 
     Attributes:
         image: The posterior mean, as float64 in the shape and units of the input.
@@ -68,7 +68,7 @@ def denoise(
 ) -> Denoised:
     """Remove white Gaussian noise from one image, with no clean image and no pretrained weights.
 
-    A :class:`LocalEnergy` is fitted to the noisy image's patches by Hyvärinen's score, which is SURE of the
+    A ``LocalEnergy`` is fitted to the noisy image's patches by Hyvärinen's score, which is SURE of the
     posterior mean y + σ² ∇log p(y), up to constants. That mean is the result.
 
     Args:
@@ -76,8 +76,8 @@ def denoise(
         sigma: The noise's standard deviation, in the image's units.
         steps: Training steps, of one patch each. By default 80 passes over the pixels, up to 8,000 steps.
         patch: A patch's side. By default an eighth of the image's, from 32 to 64.
-        width: As in :class:`LocalEnergy`.
-        dilations: As in :class:`LocalEnergy`.
+        width: As in ``LocalEnergy``.
+        dilations: As in ``LocalEnergy``.
         learning_rate: Adam's, which falls linearly to 0.
         trace: The trace in training. By default, ``HutchinsonTrace()``.
         seed: Decides the result. The caller's random state is left as it was.

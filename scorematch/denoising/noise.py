@@ -33,7 +33,7 @@ class Clipping:
         return torch.where(self.side == 0, self.image, drawn).to(mean.dtype)
 
     def first_guess(self) -> Tensor:
-        """As :meth:`redrawn`, around local means. Where half are clipped, each round halves the bias."""
+        """As ``redrawn``, around local means. Where half are clipped, each round halves the bias."""
         image = self.image
         for _ in range(8 if self.share else 0):
             image = self.redrawn(functional.avg_pool2d(image, 3, 1, 1, count_include_pad=False))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.modes import ordinary
+from scorematch.derivatives.modes import autocasts, ordinary
 
 # Beyond this many coordinates, a (d, d) basis takes too much memory.
 _MAX_BASIS = 2048
@@ -21,7 +21,7 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         rows, matrix = rows.to(dtype), matrix.to(dtype)
     if matrix.ndim == 1:
         return rows * matrix
-    if not torch.is_autocast_enabled(rows.device.type):
+    if not autocasts(rows.device.type):
         return rows @ matrix
     with torch.autocast(rows.device.type, enabled=False):
         return rows @ matrix

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives import graphs, private
+from scorematch.derivatives.modes import autocasts
 
 _calls: WeakKeyDictionary[Any, Counter[int]] = WeakKeyDictionary()
 
@@ -65,7 +66,7 @@ def check_rows(x: Tensor, dim: int, weight: Tensor) -> None:
     """Check that x fits a model of ``dim`` coordinates that has this weight."""
     if x.ndim != 2 or x.shape[1] != dim:
         raise ValueError(f"The energy takes a batch of shape (B, {dim}), but x has shape {tuple(x.shape)}.")
-    if x.dtype != weight.dtype and not torch.is_autocast_enabled(x.device.type):
+    if x.dtype != weight.dtype and not autocasts(x.device.type):
         raise TypeError(f"x has dtype {x.dtype} but the energy has {weight.dtype}: cast one of them with .to().")
 
 

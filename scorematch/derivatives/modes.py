@@ -62,9 +62,14 @@ def with_ordinary_tensors(compute: Callable[[], T]) -> T:
         return compute()
 
 
+def autocasts(device: str) -> bool:
+    """Whether autocast is on for this type of device. Some types, such as meta, have none to ask about."""
+    return torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+
+
 def no_autocast(like: Tensor) -> AbstractContextManager[Any]:
     device = like.device.type
-    active = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    active = autocasts(device)
     return torch.autocast(device, enabled=False) if active else nullcontext()
 
 

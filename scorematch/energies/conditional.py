@@ -90,7 +90,7 @@ class ConditionalEnergy(nn.Module):
 
     @property
     def normalized(self) -> bool:
-        """Whether :meth:`log_prob` is available, as for a Gaussian or a mixture."""
+        """Whether ``log_prob`` is available, as for a Gaussian or a mixture."""
         return protocols.is_normalized(self.energy) and isinstance(self.energy, Marginalizable)
 
     def log_prob(self, x: Tensor, given: Tensor | None = None) -> Tensor:

@@ -26,7 +26,7 @@ class KDEEnergy(nn.Module):
     """The exactly normalised energy E(x) = -log (1/n) Σ_j N(x; x_j, h²I) of a kernel density estimate.
 
     Pairs of rows are visited in blocks, so memory is linear in the number of points. One bandwidth h serves
-    all columns: standardise those that differ in units. :func:`select_bandwidth` chooses it.
+    all columns: standardise those that differ in units. ``select_bandwidth`` chooses it.
 
     >>> energy = KDEEnergy([-1.0, 1.0], bandwidth=1.0)
     >>> round(energy.log_prob(torch.zeros(1, 1)).exp().item(), 4)

@@ -57,9 +57,9 @@ class _Unflattened(nn.Module):
 
 
 class FittedModel(nn.Module):
-    """What :func:`fit` and :func:`load` return: an energy in the data's own units.
+    """What ``fit`` and ``load`` return: an energy in the data's own units.
 
-    Its methods take rows in any form that :func:`fit` does. Tables are matched by name. An array has the model's
+    Its methods take rows in any form that ``fit`` does. Tables are matched by name. An array has the model's
     columns, or all those of the array that was fitted, and a row of it with a missing or masked cell gives NaN.
     A tensor's result has the tensor's dtype. Any other carries no gradients and is float64, which keeps values
     such as 1e9 ± 1 apart.
@@ -125,7 +125,7 @@ class FittedModel(nn.Module):
 
     @property
     def normalized(self) -> bool:
-        """Whether :meth:`log_prob` is exact and not an estimate. A user's own ``log_prob`` is checked first, once."""
+        """Whether ``log_prob`` is exact and not an estimate. A user's own ``log_prob`` is checked first, once."""
         energy = self.energy
         if self.domain is not None or not is_normalized(energy):
             return False
@@ -171,7 +171,7 @@ class FittedModel(nn.Module):
     def log_prob(self, x: Any, given: Any = None) -> Tensor:
         """log p(x) or log p(x | given), one value a row: in the dtype of a tensor x, and otherwise float64.
 
-        An exact one can be trained through. An estimated one has the constants of :meth:`log_normalizers`, and
+        An exact one can be trained through. An estimated one has the constants of ``log_normalizers``, and
         carries gradients only if x requires them.
         """
         rows, encoded = self._inputs(x, given)
@@ -226,14 +226,14 @@ class FittedModel(nn.Module):
         given: Any = None,
         **options: Any,
     ) -> Samples:
-        """As :meth:`sample`, with the rows in ``.values`` and acceptance, ESS and R-hat in ``.report``."""
+        """As ``sample``, with the rows in ``.values`` and acceptance, ESS and R-hat in ``.report``."""
         check_count("n", n, 1)
         drawn = self._current_density().sample(n, self._encoded(given, n).get("given"), method, generator, **options)
         values = self.preprocessing.inverse(drawn.values.flatten(1)).reshape(-1, *self.shape)
         return Samples(values if self.domain is None else self.domain.prepare(values), drawn.report)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, atomically, for :func:`load`. What ``load`` could not open is refused."""
+        """Write the model, atomically, for ``load``. What ``load`` could not open is refused."""
         steps, state = self.preprocessing, self.energy.state_dict()
         tensors = {"low": steps.warp.low, "high": steps.warp.high, "shift": steps.shift, "matrix": steps.matrix}
         described = {

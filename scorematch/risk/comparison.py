@@ -57,7 +57,7 @@ class Risk:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ranking(Mapping[str, Risk]):
-    """Each model's :class:`Risk` by name, from best to worst. It prints as a table."""
+    """Each model's ``Risk`` by name, from best to worst. It prints as a table."""
 
     _risks: dict[str, Risk]
 

@@ -55,7 +55,7 @@ def loo_risk(x: Any, bandwidth: float, kernel: Kernel | None = None) -> Tensor:
 
 
 def select_bandwidth(x: Any, kernel: Kernel | None = None) -> float:
-    """The bandwidth that minimises :func:`loo_risk`, to about 0.1%.
+    """The bandwidth that minimises ``loo_risk``, to about 0.1%.
 
     The risk grows noisy as h shrinks. So the search stops where rows lose their neighbours, and a narrower
     local minimum must beat a wider one by two paired standard errors.
@@ -140,7 +140,7 @@ def kfold_risk(
     Args:
         fit: From training rows to an energy. It gets a tensor, an array or a DataFrame, as x is one.
         x: The rows, with a vector as one column.
-        kernel: A kernel or any loss, as for :func:`compare`.
+        kernel: A kernel or any loss, as for ``compare``.
         folds: From 2 to the number of rows, which is leave-one-out.
         seed: Decides which rows share a fold.
         domain: Where the rows lie. By default, where the fitted model does.
@@ -187,7 +187,7 @@ def _usable(x: Any) -> tuple[Any, Tensor]:
 
 
 class CrossValidatedKDE(KDEEnergy):
-    """A :class:`KDEEnergy` that takes its points, and selects its bandwidth, when it is initialised.
+    """A ``KDEEnergy`` that takes its points, and selects its bandwidth, when it is initialised.
 
     Until then it is one Gaussian at the origin. A given ``bandwidth`` is used in place of the selected one.
 

@@ -29,11 +29,11 @@ class ScoreMatchingDensity(DensityMixin, BaseEstimator):
     Gaussian that minimises Hyvärinen's score with a ridge penalty.
 
     Args:
-        overrides: Config overrides, as for :func:`fit`.
+        overrides: Config overrides, as for ``fit``.
         random_state: The seed of the fit. By default the config's, so that fits repeat.
 
     Attributes:
-        model_: The :class:`FittedModel`, in float64, so that a row's score does not depend on its batch.
+        model_: The ``FittedModel``, in float64, so that a row's score does not depend on its batch.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(200, 1))

@@ -116,7 +116,7 @@ def review(energy: nn.Module, data: HookData, loss: Loss, progress: float, share
 
 
 def batch_loss(energy: nn.Module, batch: Examples, loss: Loss, shared: bool) -> tuple[Tensor, list[dict[str, Tensor]]]:
-    """What to differentiate, and the parts of every score that went into it, for :func:`mean_parts`."""
+    """What to differentiate, and the parts of every score that went into it, for ``mean_parts``."""
     scored: list[dict[str, Tensor]] = []
 
     def rows(part: Callable[..., Tensor], x: Tensor, **conditions: Any) -> Tensor:

@@ -90,7 +90,7 @@ def held_out_trace(energy: nn.Module, x: Tensor, **conditions: Any) -> Trace:
 
 
 def automatic_scale(energy: nn.Module, typical: Callable[[], float]) -> float:
-    """Log-cosh's scale. ``typical`` gives the result of :func:`typical_score`."""
+    """Log-cosh's scale. ``typical`` gives the result of ``typical_score``."""
     return energy.logcosh_scale if isinstance(energy, OwnScale) else SCALE_MULTIPLE * typical()
 
 

@@ -56,3 +56,8 @@ def test_start_on_tied_and_constant_columns():
 def test_one_column_is_not_broadcast(gaussian):
     with pytest.raises(ValueError, match=r"\(B, 3\)"):
         gaussian(torch.zeros(4, 1).double())
+
+
+def test_the_loss_stays_on_the_device_of_the_rows():
+    energy, x = GaussianEnergy(3).to("meta"), torch.empty(4, 3, device="meta")
+    assert ScoreMatchingLoss()(energy, x).device == x.device

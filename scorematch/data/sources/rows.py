@@ -68,7 +68,7 @@ class Rows:
         )
 
     def state(self) -> dict[str, Any]:
-        """Tensors and plain values, for :meth:`from_state`."""
+        """Tensors and plain values, for ``from_state``."""
         given = {name: (values.dtype.str, values.tolist()) for name, values in self.given.items()}
         weights = None if self.weights is None else torch.tensor(self.weights)
         return {"x": self.x, "places": torch.tensor(self.places), "given": given, "weights": weights}

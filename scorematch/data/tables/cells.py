@@ -22,7 +22,7 @@ _SAMPLE = 200
 
 
 def _parse(cells: Any, missing: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """As :func:`parse_cell` on each cell of a list or an Arrow array, with the usual spellings done in bulk."""
+    """As ``parse_cell`` on each cell of a list or an Arrow array, with the usual spellings done in bulk."""
     forms, values = np.full(len(cells), Form.PLAIN, np.uint8), np.full(len(cells), np.nan)
     if isinstance(cells, list):
         types = {kind for kind in set(map(type, cells)) if issubclass(kind, Real | Decimal) and kind is not bool}

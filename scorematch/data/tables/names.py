@@ -61,7 +61,7 @@ def locate(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:
 
 
 def require(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    """As :func:`locate`, where a name that is absent is an error."""
+    """As ``locate``, where a name that is absent is an error."""
     positions = locate(wanted, names)
     absent = [name for name, position in zip(wanted, positions, strict=True) if position is None]
     if absent:

@@ -17,7 +17,7 @@ _MARKS |= {"pipe": "|", "point": ".", "dot": ".", "period": ".", "apostrophe": "
 
 @dataclass
 class ReadOptions:
-    """See :func:`read_table`. Marks have names too, as a bare comma is awkward on a command line."""
+    """See ``read_table``. Marks have names too, as a bare comma is awkward on a command line."""
 
     separator: str | None = None
     decimal: str | None = None

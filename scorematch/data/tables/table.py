@@ -126,8 +126,8 @@ def read_matching(
 
     Columns are matched by name if both sides have names, and otherwise by position. A source as wide as the
     training table's ``source_columns`` is taken to be laid out like it, and ``exclude`` can remove extra columns
-    from any other. With ``ids``, the other columns of text or whole numbers are kept as :attr:`Table.ids`.
-    The other options are those of :func:`read_table`.
+    from any other. With ``ids``, the other columns of text or whole numbers are kept as ``Table.ids``.
+    The other options are those of ``read_table``.
     """
     carry, columns = _names(carry), list(columns)
     settings = ReadOptions(**options, keep_text=bool(carry) or ids, keep_blank_end=ids)
@@ -147,7 +147,7 @@ def read_matching(
 def read_columns(
     source: Any, names: Iterable[str] | None = None, text: Iterable[str] | None = None, **options: Any
 ) -> dict[str, np.ndarray]:
-    """Some or all columns of a source, with every row, in the form of :attr:`Table.carried`.
+    """Some or all columns of a source, with every row, in the form of ``Table.carried``.
 
     A missing number is NaN, and missing text is None.
 

@@ -1,4 +1,4 @@
-"""Tables as CSV files that spreadsheets and :func:`read_table` both read back unchanged."""
+"""Tables as CSV files that spreadsheets and ``read_table`` both read back unchanged."""
 
 import codecs
 import os

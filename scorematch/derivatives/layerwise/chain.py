@@ -17,7 +17,7 @@ from scorematch.derivatives.activations import TABLE, Jet, is_smooth
 from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph, suits_onednn
 from scorematch.derivatives.layerwise.operations import Elementwise, Factors, Linear, Step
 from scorematch.derivatives.layerwise.tangents import Tangents
-from scorematch.derivatives.modes import no_autocast, ordinary
+from scorematch.derivatives.modes import autocasts, no_autocast, ordinary
 
 # Keyed by ``forward``, so that subclasses which keep it are covered and those which replace it are not.
 _ACTIVATIONS: dict[Any, str] = {entry.module.forward: name for name, entry in TABLE.items() if entry.module is not None}
@@ -56,7 +56,7 @@ class Chain(NamedTuple):
 
 def read_chain(module: Any, x: Tensor) -> Chain | None:
     """The chain that a module is sure to compute at x, if it is one. Nothing is run."""
-    if x.ndim != 2 or x.dtype not in (torch.float32, torch.float64) or torch.is_autocast_enabled(x.device.type):
+    if x.ndim != 2 or x.dtype not in (torch.float32, torch.float64) or autocasts(x.device.type):
         return None
     layers = list(_layers(module))
     if layers and _runs(layers[-1], nn.Flatten) and (layers[-1].start_dim, layers[-1].end_dim) == (0, -1):

@@ -16,7 +16,7 @@ from scorematch.derivatives.expansion import NotCovered
 from scorematch.derivatives.layerwise import functions
 from scorematch.derivatives.layerwise import operations as op
 from scorematch.derivatives.layerwise.recorder import Recorder, Rule
-from scorematch.derivatives.modes import map_tensors, no_autocast
+from scorematch.derivatives.modes import autocasts, map_tensors, no_autocast
 
 Function = Callable[..., Any]
 
@@ -340,7 +340,7 @@ def _widened(z: Tensor) -> Tensor:
 
 def _narrowed(tape: Recorder, result: Tensor, like: Tensor) -> Tensor:
     """Back in the input's dtype, unless autocast will see to that."""
-    if result.dtype == like.dtype or torch.is_autocast_enabled(like.device.type):
+    if result.dtype == like.dtype or autocasts(like.device.type):
         return result
     return tape.alias(result, result.to(like.dtype))
 

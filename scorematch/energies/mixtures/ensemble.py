@@ -121,7 +121,7 @@ class MixtureEnsembleEnergy(nn.Module):
 
     @property
     def exact_draws(self) -> bool:
-        """Whether the members agree well enough for :meth:`sample`. On small, wide tables they may not."""
+        """Whether the members agree well enough for ``sample``. On small, wide tables they may not."""
         return bool(self.acceptance >= MIN_ACCEPTANCE)
 
     @torch.no_grad()

@@ -22,7 +22,7 @@ from scorematch.training.settings import Settings, Spec, TrainerSettings
 
 
 def make_trainer(settings: Settings, folder: Path | None) -> Trainer:
-    """The lengths of the run and its epochs depend on the data, and come later by :func:`place_trainer`."""
+    """The lengths of the run and its epochs depend on the data, and come later by ``place_trainer``."""
     own, others = settings.trainer, settings.trainer.others
     known = inspect.signature(Trainer).parameters
     if unknown := others.keys() - known.keys():

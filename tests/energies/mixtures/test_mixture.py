@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from scorematch.energies.mixtures.mixture import MixtureEnergy
+from scorematch.energies.mixtures.mixture import MixtureEnergy, log_uniform
 
 
 def random_mixture(dim, components, degrees):
@@ -100,3 +100,9 @@ def test_the_marginal_of_the_last_column_matches_quadrature(degrees):
     grid = torch.linspace(-200, 200, 8001).double()
     density = energy.log_prob(torch.stack([grid, torch.full_like(grid, 0.7)], 1)).exp().sum() * 0.05
     assert energy.marginal_log_prob(torch.tensor([[0.7]]).double()).exp().item() == pytest.approx(density.item())
+
+
+def test_a_cpu_generator_serves_weights_on_another_device():
+    like, generator = torch.empty(3, device="meta"), torch.Generator()
+    assert log_uniform(like, generator).device == like.device
+    assert not torch.equal(generator.get_state(), torch.Generator().get_state())
