@@ -36,6 +36,7 @@ _UNSOUND = {
     "NativeBatchNormLegitBackward1": "instance_norm or batch_norm",
     "CudnnBatchNormBackward0": "instance_norm or batch_norm",
     "MiopenBatchNormBackward0": "instance_norm or batch_norm",
+    "PdistBackward0": "pdist",
 }
 SUSPECT = frozenset({*_KINKS, *_ELU, *_UNSOUND})
 

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +49,10 @@ def test_a_run_survives_each_signal_in_turn(command, quick):
 
     for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
         before, deadline = step(), time.monotonic() + 300
-        with subprocess.Popen([sys.executable, *TRAIN, *arguments], stderr=subprocess.PIPE, text=True) as process:
+        # A suite that a shell runs in the background would hand on an ignored SIGINT.
+        hear = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        line = [sys.executable, *TRAIN, *arguments]
+        with subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=hear) as process:
             while step() == before and process.poll() is None and time.monotonic() < deadline:
                 time.sleep(0.01)
             if number == signal.SIGKILL:
@@ -97,9 +101,13 @@ def test_torchrun_gives_each_rank_its_own_probes_and_one_folder():
         port = free.getsockname()[1]
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     options = [*OWN, "data._target_=own.Unseeded", "trainer=ddp", "trace=hutchinson", "trainer.max_steps=3"]
-    python(*launcher, *TRAIN, *options, "trainer.warmup_steps=0", RECORD_PROBES="1")
+    # The rows are drawn afresh, so three steps need not improve on the start. The tolerance keeps the last.
+    python(*launcher, *TRAIN, *options, "trainer.warmup_steps=0", "callbacks.tolerance=1e6", RECORD_PROBES="1")
     first, second = stored("probes0.pt"), stored("probes1.pt")
     assert first.shape == second.shape == (1, 128, 2)
     assert not torch.equal(first, second)
     (folder,) = Path("outputs").iterdir()
     assert stored(folder / "model.pt")["metrics"]["best_step"] == 3
+    assert any(
+        state["exp_avg"].any() for state in stored(folder / "checkpoints/last.ckpt")["optimizer"]["state"].values()
+    )

@@ -308,7 +308,11 @@ def test_second_derivatives_of_the_loss(name, followed):
 @pytest.mark.parametrize(
     ("name", "make"),
     [
-        ("layer_norm", lambda: torch.jit.script(nn.LayerNorm(4))),
+        pytest.param(
+            "layer_norm",
+            lambda: torch.jit.script(nn.LayerNorm(4)),
+            marks=pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this torch has no TorchScript"),
+        ),
         ("layer_norm", lambda: lambda z: torch.native_layer_norm(z, (4,), None, None, 1e-5)[0]),
         ("batch_norm", lambda: lambda z: torch.cat([F.batch_norm(row[None], None, None, training=True) for row in z])),
         ("CrossMapLRN2d", lambda: nn.CrossMapLRN2d(2)),

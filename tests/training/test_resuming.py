@@ -70,7 +70,7 @@ def test_the_default_stack_resumes_exactly(broken_and_resumed):
         "trainer.max_steps=24",
         "trainer.val_check_interval=6",
         "trainer.warmup_steps=2",
-        "callbacks.patience=9",
+        "callbacks.patience=null",
     ]
     unbroken = sm.fit(overrides=options)
     resumed = broken_and_resumed(lambda overrides, folder: sm.fit(overrides=overrides, folder=folder), options, 15)

@@ -43,8 +43,13 @@ def pictures(model: FittedModel, train: Split, final: bool) -> dict[str, Figure]
     if final and isinstance(model.energy, Interacting):
         strengths = model.energy.interactions()
         if strengths is not None and len(strengths) == len(model.columns) > 2:
-            drawn["interactions"] = graph_figure(model.columns, strengths.detach().cpu())
+            drawn["interactions"] = graph_figure(model.columns, _clear_of_noise(strengths.detach().cpu()))
     return drawn
+
+
+def _clear_of_noise(strengths: Tensor) -> Tensor:
+    """A lasso that is trained by gradients leaves absent pairs near 0, at well under 2% of the strongest."""
+    return strengths * (strengths > 0.02 * strengths.max())
 
 
 def _samples(model: FittedModel, like: Split, final: bool) -> Tensor:
