@@ -31,8 +31,8 @@ def _thinned(held_out: HeldOut) -> HeldOut:
 
 
 def _significance(rows: int) -> float:
-    """The standard errors that a gain needs. The parts were chosen on the same rows, and few rows miss the tails."""
-    return 2 + 30 / rows
+    """The standard errors that a gain needs. Each validation is another try on the same rows, and few miss the tails."""
+    return 3 + 30 / rows
 
 
 class StackEnergy(Contest):

@@ -48,8 +48,8 @@ def pictures(model: FittedModel, train: Split, final: bool) -> dict[str, Figure]
 
 
 def _clear_of_noise(strengths: Tensor) -> Tensor:
-    """A lasso that is trained by gradients leaves absent pairs near 0, at well under 2% of the strongest."""
-    return strengths * (strengths > 0.02 * strengths.max())
+    """A lasso that is trained by gradients leaves absent pairs near 0, at a few percent of the strongest."""
+    return strengths * (strengths > 0.05 * strengths.max())
 
 
 def _samples(model: FittedModel, like: Split, final: bool) -> Tensor:
