@@ -12,8 +12,8 @@ import scorematch as sm
 CASES = {
     "logcosh": ("data=two_modes model=mlp loss=logcosh", -0.3),
     "logcosh-outliers": ("data=two_modes model=mlp loss=logcosh data.outliers=0.05", -0.3),
-    "default-logcosh": ("data=two_modes loss=logcosh", -0.3),
-    "default-logcosh-outliers": ("data=two_modes loss=logcosh data.outliers=0.05", -0.3),
+    "ensemble-logcosh": ("data=two_modes model=ensemble loss=logcosh", -0.3),
+    "ensemble-logcosh-outliers": ("data=two_modes model=ensemble loss=logcosh data.outliers=0.05", -0.3),
     "far-hyvarinen": ("data=far_modes model=mlp", 0.0),
     "far-multiscale": ("experiment=far_modes", 0.0),
 }

@@ -83,6 +83,12 @@ class Sampleable(Protocol):
 
 
 @runtime_checkable
+class ChainsStandIn(Protocol):
+    chains_stand_in: bool
+    """Whether a request for exact draws that were withdrawn gets Markov chains and a warning, and not an error."""
+
+
+@runtime_checkable
 class OwnNormalizer(Protocol):
     def importance_normalizer(self, generator: torch.Generator | None = None) -> tuple[float, float] | None:
         """log ∫ exp(-E) and its standard error from a proposal of the energy's own, or None if it has no good one."""

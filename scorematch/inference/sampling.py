@@ -11,7 +11,7 @@ from torch import Tensor
 
 from scorematch.derivatives.paths import Energy
 from scorematch.energies.inputs import evaluating
-from scorematch.energies.protocols import is_noise_conditional, is_sampleable
+from scorematch.energies.protocols import ChainsStandIn, is_noise_conditional, is_sampleable
 from scorematch.inference.diagnostics import effective_sample_size, monitored, r_hat
 from scorematch.inference.hamiltonian import Chains
 from scorematch.inference.target import Randomness, Target, check_count, flat_starts
@@ -98,7 +98,15 @@ def sample(
         >>> samples.values.shape, samples.report.method, samples.report.mixed
         (torch.Size([500, 2]), 'hmc', True)
     """
-    plan = Plan.make(energy, n, method, chains, warmup, is_sampleable(energy))
+    exact = is_sampleable(energy)
+    if method == "exact" and not exact and isinstance(energy, ChainsStandIn) and energy.chains_stand_in:
+        warnings.warn(
+            "This fit is too far from any mixture for exact draws, so these come from Markov chains. "
+            "For exact ones, fit with model=ensemble.",
+            stacklevel=2,
+        )
+        method = "hmc"
+    plan = Plan.make(energy, n, method, chains, warmup, exact)
     with torch.no_grad(), evaluating(energy):
         if plan.method == "exact":
             source: Any = energy

@@ -57,6 +57,8 @@ class StackEnergy(Contest):
     """
 
     floor: Tensor
+    # Programs may ask the default model for exact draws, whichever of its parts win.
+    chains_stand_in = True
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ import scorematch as sm
 from scorematch.energies.learned.floor import safe_moves
 from scorematch.energies.learned.weighing import best_weights
 from scorematch.energies.protocols import HeldOut
+from scorematch.inference import sampling
 
 ROWS = sm.ScoreMatchingLoss(reduction="none")
 QUIET = ["trainer.enable_progress_bar=false"]
@@ -133,3 +134,11 @@ def test_the_blurred_score_weighs_modes_that_lie_apart():
     )
     grid = torch.linspace(-3, 9, 601)[:, None]
     assert float((-model(grid)).detach().softmax(0)[300:].sum()) == pytest.approx(0.2, abs=0.06)
+
+
+def test_exact_draws_that_are_out_of_reach_come_from_chains_with_a_warning():
+    stack, starts = sm.StackEnergy(1, include=["pairwise"]), torch.randn(100, 1)
+    with pytest.warns(UserWarning, match="Markov chains"):
+        drawn = sampling.sample(stack, 500, starts, method="exact")
+    assert drawn.report.method == "hmc"
+    assert float(drawn.values.std()) == pytest.approx(1, abs=0.15)
