@@ -31,7 +31,7 @@ def _thinned(held_out: HeldOut) -> HeldOut:
 
 
 def _significance(rows: int) -> float:
-    """The standard errors that a gain needs. Each validation is another try on the same rows, and few miss the tails."""
+    """The standard errors that a gain needs. Each validation is another try, and few rows miss the tails."""
     return 3 + 30 / rows
 
 

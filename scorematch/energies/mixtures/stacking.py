@@ -13,8 +13,9 @@ from scorematch.energies.mixtures.mixture import MixtureEnergy
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _FOLDS = 5
-# Folds are added until the first number of rows is held out, and no fold exceeds the second.
-_ENOUGH_ROWS, _FOLD_ROWS = 1500, 5000
+# Folds are added until this many rows and values are held out: a score of few columns is noisy, and cheap.
+_ENOUGH_ROWS, _ENOUGH_VALUES = 1500, 10_000
+_FOLD_ROWS = 5000
 # Roughly the multiply-adds in one EM step of one mixture. Larger tables are subsampled, afresh for each mixture.
 _STEP_WORK = 2.6e8
 # A change of weights must gain this many standard errors.
@@ -79,7 +80,8 @@ def _folds(x: Tensor, scored: int) -> list[tuple[Tensor, Tensor]]:
         labels, count = order, min(_FOLDS, len(x))
     firsts = torch.tensor(list(dict.fromkeys(labels[order].tolist())))
     held = [torch.isin(labels[order], fold[:_FOLD_ROWS]) for fold in firsts.tensor_split(count)]
-    return [(x[order[~rows]], x[order[rows]]) for rows in held[: math.ceil(count * _ENOUGH_ROWS / len(x))]]
+    enough = max(_ENOUGH_ROWS, _ENOUGH_VALUES / x.shape[1])
+    return [(x[order[~rows]], x[order[rows]]) for rows in held[: math.ceil(count * enough / len(x))]]
 
 
 def choose_kinds(
