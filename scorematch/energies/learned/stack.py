@@ -78,7 +78,10 @@ class StackEnergy(Contest):
         if isinstance(include, str) or not include:
             raise ValueError(f"include must list one part or more, such as [pairwise,experts], not {include!r}.")
         wanted = {check_choice("part", name, tuple(makers)) for name in include}
-        super().__init__({name: make(check_size("dim", dim)) for name, make in makers.items() if name in wanted}, 0)
+        first = {"ensemble": makers.pop("ensemble")(check_size("dim", dim))} if "ensemble" in wanted else {}
+        # EM gets the random starts that it would get alone, so the stack starts as that seed's ensemble.
+        with torch.random.fork_rng(devices=[], enabled=bool(first)):
+            super().__init__(first | {name: make(dim) for name, make in makers.items() if name in wanted}, 0)
         self.dim, self._conditional = dim, False
         self._drawn: tuple[Tensor, ...] | None = None
         self.register_buffer("floor", torch.tensor(-math.inf))

@@ -66,7 +66,9 @@ class MixtureEnsembleEnergy(nn.Module):
         self.register_buffer("weights", torch.ones(1))
         self.register_buffer("acceptance", torch.ones(()))
         self._hold([MixtureEnergy(dim, 1)], [1.0])
-        self.correction = _bounded_network(dim, correction) if len(correction) else None
+        # EM gets the same random starts with or without a correction, and so inside a stack as alone.
+        with torch.random.fork_rng(devices=[]):
+            self.correction = _bounded_network(dim, correction) if len(correction) else None
 
     def condition_on(self, count: int) -> None:
         self._scored = self.dim - count

@@ -142,3 +142,9 @@ def test_exact_draws_that_are_out_of_reach_come_from_chains_with_a_warning():
         drawn = sampling.sample(stack, 500, starts, method="exact")
     assert drawn.report.method == "hmc"
     assert float(drawn.values.std()) == pytest.approx(1, abs=0.15)
+
+
+def test_a_stack_holds_the_ensemble_that_the_same_seed_gives_alone():
+    x, small = chain(200)[0], ["+model.members=2", "+model.max_components=3", "trainer.max_steps=0", *QUIET]
+    stack, alone = (sm.fit(x, overrides=[f"model={name}", *small]).energy for name in ("stack", "ensemble"))
+    assert torch.equal(stack.part("ensemble")(x), alone(x))
