@@ -72,7 +72,9 @@ def lowest_floor(excess: Tensor) -> float:
 def safe_moves(
     held_out: Tensor, weights: Tensor | None, drawn: Tensor, log_ratios: Tensor
 ) -> Iterator[tuple[float, float]]:
-    """Shares of the way from the anchor to a blend, each with a floor, that leave held-out rows no less likely.
+    """Shares of the way from the anchor to a blend, each with a floor, that make held-out rows likelier.
+
+    The gain must reach one standard error.
 
     Args:
         held_out: The blend's energy less the anchor's, on those rows.
@@ -84,7 +86,9 @@ def safe_moves(
         for share in _SHARES:
             floor = lowest_floor(share * held_out) if lifted is None else share * float(held_out.quantile(lifted))
             rises = _lifted(share * held_out, floor) * (1 if weights is None else weights)
-            if rises.mean() + (log_ratios.log_softmax(0) - _lifted(share * drawn, floor)).logsumexp(0) <= 0:
+            # The longest move that passes would otherwise be a loss on new rows half the time.
+            cautious = rises.mean() + rises.std() / len(rises) ** 0.5
+            if cautious + (log_ratios.log_softmax(0) - _lifted(share * drawn, floor)).logsumexp(0) <= 0:
                 yield share, floor
                 if share == 1:
                     return
