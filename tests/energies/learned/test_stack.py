@@ -134,6 +134,8 @@ def test_the_blurred_score_weighs_modes_that_lie_apart():
     )
     grid = torch.linspace(-3, 9, 601)[:, None]
     assert float((-model(grid)).detach().softmax(0)[300:].sum()) == pytest.approx(0.2, abs=0.06)
+    # The truth scores -1 / 0.3², and the untrained start is much wider.
+    assert float(ROWS(model, x).detach().mean()) < -9.5
 
 
 def test_exact_draws_that_are_out_of_reach_come_from_chains_with_a_warning():
