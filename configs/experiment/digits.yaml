@@ -9,6 +9,10 @@ data:
   batch_size: 128
 model:
   levels: 32
+  sigma_min: 0.05
+  sigma_max: 30.0
+diffusion:
+  max_weight: 10.0
 loss:
   antithetic: false
   coupling: 0.0

@@ -13,7 +13,9 @@ model:
   levels: 64
 optimizer:
   lr: 0.004
-  weight_decay: 0.05
+  weight_decay: auto
 trainer:
   max_steps: 4000
   gradient_clip_val: 2.0
+callbacks:
+  average_decay: 0.998

@@ -29,6 +29,7 @@ from scorematch.inputs import evaluating, input_dtype
 from scorematch.model import storage
 from scorematch.model.density import DensityCache
 from scorematch.model.input_reader import InputReader
+from scorematch.rules.diffusion import is_box
 from scorematch.rules.domains import Domain
 from scorematch.validators import check_count
 
@@ -342,7 +343,14 @@ class FittedModel(nn.Module):
             return LogDensities(values.to(rows.dtype), constants.standard_errors.to(rows).expand(len(rows)))
 
     def _flow(self) -> Flow:
-        return Flow(self.energy, self.starts, self.domain)
+        return Flow(self.energy, self.starts, self._energy_domain)
+
+    @property
+    def _energy_domain(self) -> Domain | None:
+        """The domain in the model's coordinates. A diffusion model's preprocessing takes a box to R^d."""
+        if self.diffusion and is_box(self.domain) and self.preprocessing.method != "none":
+            return None
+        return self.domain
 
     def _preprocessed(self, x: Tensor) -> Tensor:
         return self.preprocessing(x.flatten(1).to(self.preprocessing.shift)).reshape(x.shape)
@@ -452,6 +460,9 @@ class FittedModel(nn.Module):
             drawn = draw(self._current_cache().for_chains, n, encoded, method, generator=generator, **options)
         values = self.preprocessing.inverse(drawn.values.flatten(1)).reshape(-1, *self.shape)
         if self.domain is not None:
+            if self._energy_domain is None:
+                # The transform's bounds lie a hair outside the box.
+                values = values.flatten(1).clamp(*self.domain.bounding_box(values.flatten(1))).view_as(values)
             values = self.domain.prepare(values)
         if self.degrees is not None:
             values = self.degrees.from_sphere(values)
@@ -533,8 +544,8 @@ class FittedModel(nn.Module):
         return given
 
     def _current_cache(self) -> DensityCache:
-        if self._cache is None or not self._cache.is_valid_for(self.energy, self.starts, self.domain):
-            self._cache = DensityCache(self.energy, self.starts, self.starts_given, self.domain)
+        if self._cache is None or not self._cache.is_valid_for(self.energy, self.starts, self._energy_domain):
+            self._cache = DensityCache(self.energy, self.starts, self.starts_given, self._energy_domain)
         return self._cache
 
     def _of_flat_rows(self) -> nn.Module:

@@ -121,7 +121,8 @@ def run(
     resolved = _resolve_config(config, overrides, folder, arguments)
     if not resolved.is_resumed and has_too_few_rows(resolved.settings, resolved.arguments):
         kept = [override for override in [*implied, *overrides] if override not in CONDITIONAL_DEFAULT]
-        resolved = _resolve_config(compose_config(["model=stack", *kept]), overrides, folder, arguments)
+        simpler = "model=bounded" if resolved.settings.domain else "model=stack"
+        resolved = _resolve_config(compose_config([simpler, *kept]), overrides, folder, arguments)
     settings, arguments, run_folder, is_resumed = resolved
     with ExitStack() as resources:
         # Make the Trainer, seed torch and start the log.

@@ -111,3 +111,10 @@ def test_torchrun_gives_each_rank_its_own_probes_and_one_folder():
     assert any(
         state["exp_avg"].any() for state in stored(folder / "checkpoints/last.ckpt")["optimizer"]["state"].values()
     )
+
+
+def test_two_processes_train_a_diffusion_model():
+    options = ["experiment=far_modes", "model.hidden=[8]", "trainer.max_steps=150", "trainer.val_check_interval=150"]
+    python(*TRAIN, *options, "trainer=ddp", "callbacks.figures=0", "hydra.run.dir=run")
+    assert (sm.load("run").sample(1000)[:, 0] < 0).double().mean() == pytest.approx(0.2, abs=0.06)
+    assert sm.load("run").metrics["likelihood"]["difference"]["mean"] > 1

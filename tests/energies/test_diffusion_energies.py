@@ -44,7 +44,7 @@ def test_float32_resolves_a_kernel_a_kilometre_wide_on_the_earth():
     assert (energy.kernels(away, sigma) - energy.kernels(centre, sigma)).item() == pytest.approx(2, abs=0.01)
 
 
-@pytest.mark.parametrize(("space", "dim"), [("sphere", 2), ("sphere", 3), ("sphere", 10), ("torus", 1)])
+@pytest.mark.parametrize(("space", "dim"), [("sphere", 2), ("sphere", 3), ("sphere", 10)])
 @pytest.mark.parametrize("time", [0.3, 1.5])
 def test_rows_diffuse_at_the_rate_of_brownian_motion_and_the_kernels_follow(space, dim, time):
     space = SPACES[space](dim)
@@ -60,6 +60,17 @@ def test_rows_diffuse_at_the_rate_of_brownian_motion_and_the_kernels_follow(spac
     diffused = 1 - space.embed(moved) @ space.embed(x)[0]
     for power in (1, 2):
         assert shares @ q**power == pytest.approx(diffused.pow(power).mean().item(), rel=0.1)
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.5, 1.5, 1.8, 1.9, 2.5, 4.0, 30.0])
+def test_a_kernel_on_the_torus_is_the_wrapped_normal(sigma):
+    kernels = sm.DiffusionEnergy(2, "torus", kernels=1).double().eval().kernels
+    kernels.start_widths.fill_(0.4)
+    x = 20 * torch.rand(50, 2, dtype=torch.float64)
+    images = (x - kernels.anchors)[..., None] + math.tau * torch.arange(-60, 60, dtype=torch.float64)
+    truth = torch.tensor(stats.norm.logpdf(images, scale=math.hypot(0.4, sigma))).logsumexp(2).sum(1)
+    found = -kernels(x, torch.full((50, 1), sigma, dtype=torch.float64)) - math.log(math.tau)
+    assert torch.allclose(found, truth, atol=2e-3)
 
 
 def test_the_kernels_have_one_constant_at_every_level_of_the_sphere():

@@ -46,8 +46,7 @@ def test_far_modes_get_their_weights_in_the_draws_the_density_and_the_energy(ove
     assert drawn.report.method == "flow" and (drawn.values < -0.5).double().mean() == pytest.approx(0.2, abs=0.04)
     test = far_modes(500, seed=2)
     divergence = np.mean(far_modes_log_prob(test) - model.log_prob(test).numpy())
-    # On the torus, a run this short leaves the flow less accurate within each mode.
-    assert abs(divergence) < (0.06 if domain is None else 0.25)
+    assert abs(divergence) < 0.06
     grid = torch.linspace(-math.pi, math.pi, 600)[:, None]
     assert model.normalized and model.log_prob(grid).exp().sum() * math.tau / 599 == pytest.approx(1, abs=0.01)
     assert (-model(grid.numpy())).softmax(0)[grid[:, 0] < -0.5].sum() == pytest.approx(0.2, abs=0.06)
@@ -83,6 +82,25 @@ def test_a_users_network_with_conditions_and_declared_bounds():
     assert stats.kstest(drawn.logit(), stats.norm(1, 0.5).cdf).statistic < 0.06
     truth = stats.norm.logpdf(0.0, 0, 0.5) + math.log(4)
     assert model.log_prob([0.5, 1.5], given=0.0).tolist() == pytest.approx([truth, -math.inf], abs=0.08)
+
+
+def test_conditions_in_a_box_get_both_modes_and_stay_inside(tmp_path):
+    random = np.random.default_rng(0)
+    c = random.uniform(size=2400)
+    # The share c of the rows is uniform on [0, 0.1], and the rest on [0.9, 1].
+    x = 0.1 * random.uniform(size=(2400, 1)) + 0.9 * (random.uniform(size=2400) > c)[:, None]
+    x[:2, 0] = [0, 1]
+    box = sm.Box(0, 1)
+    recipe = [*QUIET, "trainer.max_steps=250", "trainer.val_check_interval=250", "data.batch_size=128"]
+    sm.fit(x, given=c, domain=box, overrides=recipe).save(tmp_path / "model.pt")
+    model = sm.load(tmp_path)
+    drawn = model.sample(1500, given=0.25)
+    assert model.diffusion and model.domain.contains(drawn).all()
+    assert (drawn < 0.5).double().mean() == pytest.approx(0.25, abs=0.06)
+    assert model.log_prob([0.05, 0.95], given=0.25).exp().tolist() == pytest.approx([2.5, 7.5], rel=0.3)
+    grid = (torch.arange(1000.0)[:, None] + 0.5) / 1000
+    assert model.log_prob(grid, given=0.25).exp().mean() == pytest.approx(1, abs=0.01)
+    assert not sm.fit(x[:200], given=c[:200], domain=box, overrides=UNTRAINED).diffusion
 
 
 def test_held_out_likelihood_raises_the_lowest_level_of_a_model_that_is_too_sharp():
@@ -127,7 +145,10 @@ def test_a_run_on_the_sphere_resumes_to_the_same_weights(tmp_path, monkeypatch):
         ("data.given=null", False),
         ("data.given=[a] +model.members=4", False),
         ("data.given=[a] loss=denoising", False),
-        ("data.given=[a] domain=box", False),
+        ("data.given=[a] domain=box", True),
+        ("data.given=[a] domain=box model.hidden=[8]", False),
+        ("domain=box", False),
+        ("data.given=[a] domain=positive", False),
         ("domain=sphere model=sphere", False),
         ("domain=sphere loss=custom", False),
     ],
@@ -146,13 +167,13 @@ def test_a_small_conditional_table_gets_the_stack(rows, tmp_path):
     ("arguments", "message"),
     [
         ({"energy": sm.MLPEnergy(1)}, "MLPEnergy has none"),
-        ({"domain": sm.Box(-9, 9)}, "not in Box"),
+        ({"domain": sm.Positive()}, "not in Positive"),
         ({"loss": sm.DenoisingLoss(0.1)}, "only one noise level"),
     ],
 )
 def test_a_diffusion_that_cannot_work_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
-        sm.fit(far_modes(100), overrides=["experiment=diffusion"], **arguments)
+        sm.fit(abs(far_modes(100)), overrides=["experiment=diffusion"], **arguments)
 
 
 class WrongWeights(nn.Module):

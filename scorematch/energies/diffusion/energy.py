@@ -22,19 +22,23 @@ from scorematch.validators import check_choice, check_count
 class _Defaults(NamedTuple):
     hidden: tuple[int, ...]
     kernels: int
-    kernel_dropout: float
     sigma_min: float
     sigma_max: float
 
 
 # In R^d a few kernels mark the modes, and the network gives them their shapes. The levels are in units of the spread.
-_EUCLIDEAN = _Defaults((128, 128, 128), 16, 0.0, 0.005, 30.0)
+_EUCLIDEAN = _Defaults((128, 128, 128), 16, 0.005, 30.0)
 # Spheres and tori mostly have few dimensions, in which many kernels learn fine detail far sooner than a network.
 # The highest level is in units of the space's mixing level.
-_COMPACT = _Defaults((64, 64), 2048, 0.5, 0.0002, 3.5)
-_MIN_TORUS_KERNELS = 128
+_COMPACT = _Defaults((64, 64), 2048, 0.0002, 3.5)
+# On the torus a kernel's cost grows with the number of angles, so that number divides this one.
+_TORUS_KERNELS = 512
+_MIN_TORUS_KERNELS = 64
 # In R^d, training draws most levels near this share of the rows' spread.
-_TYPICAL_LEVEL = 0.165
+_TYPICAL_LEVEL = 0.2
+# Kernels that follow conditions start at least this wide, as a share of the spread. Narrow ones would each keep to
+# the few conditions that bring rows near them.
+_CONDITIONAL_WIDTH = 0.8
 # The network's output grows as 1/σ, as scores do, down to this share of the spread.
 _FINEST_SCALE = 0.1
 # On a sphere or a torus the network is the same at all levels well below this one, and leaves them to the kernels.
@@ -44,7 +48,9 @@ _ANGULAR_GAIN = 1.5
 _ANGULAR_FREQUENCY = 2.0
 # The network starts near 0, but not at it, where its inner layers would get no gradient.
 _START_DEVIATION = 0.03
+# The width of the embedding of the level alone, and that of an embedding with conditions.
 _EMBEDDING = 32
+_CONDITIONAL_EMBEDDING = 64
 
 
 class _Network(nn.Module):
@@ -55,11 +61,12 @@ class _Network(nn.Module):
     def __init__(self, space: Space, hidden: Sequence[int], activation: str, given_dim: int) -> None:
         super().__init__()
         self.space = space
+        embedding = _CONDITIONAL_EMBEDDING if given_dim else _EMBEDDING
         self.first = nn.Linear(space.features, hidden[0])
         self.from_context = nn.Linear(1 + given_dim, hidden[0], bias=False)
-        self.embedder = embedder(1 + given_dim, _EMBEDDING)
+        self.embedder = embedder(1 + given_dim, embedding)
         self.blocks = nn.ModuleList(
-            dense_block(hidden[0], width, _EMBEDDING, smooth_activation(activation)) for width in hidden
+            dense_block(hidden[0], width, embedding, smooth_activation(activation)) for width in hidden
         )
         output = nn.Linear(hidden[0], 1, bias=False)
         nn.init.normal_(output.weight, std=_START_DEVIATION)
@@ -94,11 +101,11 @@ class _Network(nn.Module):
 class DiffusionEnergy(nn.Module):
     """E(x, σ | c): the energy of rows that have diffused for the time σ², in R^d, on the sphere or on the torus.
 
-    E = -log Σ_k w_k(c) N(x; μ_k(c), (s_k(c)² + σ²) I) + f(x, σ, c)
+    E = -log Σ_k w_k(c) N(x; μ_k(c), diag(s_k(c)² + σ²)) + f(x, σ, c)
 
-    The first term is a layer of radial kernels, which approximate the heat kernel on the sphere and the torus. It
-    widens as diffusion would widen it, and keeps every level integrable. f is a residual network. Both are
-    trained together by ``DiffusionLoss``. ``energy(x)`` is the lowest level.
+    The first term is a layer of kernels. On the torus they are round wrapped normals, and on the sphere they
+    approximate the heat kernel. The layer widens as diffusion would widen it, and keeps every level integrable. f is a
+    residual network. Both are trained together by ``DiffusionLoss``. ``energy(x)`` is the lowest level.
 
     Args:
         dim: The number of columns, d.
@@ -106,7 +113,7 @@ class DiffusionEnergy(nn.Module):
         hidden: The widths of the network's blocks. By default three of 128 in R^d, and otherwise two of 64.
         activation: The name of a smooth activation, as for ``MLPEnergy``.
         kernels: The number of kernels, of which there is at most one for every two rows. By default 16 in R^d,
-            2,048 on the sphere, and 2,048 / d on the torus, but from 128 to 1,024.
+            2,048 on the sphere, and 512 / d on the torus, but at least 64.
         sigma_min: The lowest noise level, by which the density stays blurred. By default 0.005 of the rows' spread in
             R^d, and otherwise 0.0002 radians.
         sigma_max: The highest level, at which the rows must look Gaussian or uniform. By default 30 times the rows'
@@ -145,20 +152,19 @@ class DiffusionEnergy(nn.Module):
         if isinstance(self._space, CompactSpace):
             defaults = _COMPACT._replace(sigma_max=_COMPACT.sigma_max * self._space.mixing_level)
         if isinstance(self._space, TorusSpace):
-            # There a kernel's cost grows with the number of angles.
-            defaults = defaults._replace(kernels=max(_MIN_TORUS_KERNELS, _COMPACT.kernels // max(2, self.dim)))
+            defaults = defaults._replace(kernels=max(_MIN_TORUS_KERNELS, _TORUS_KERNELS // self.dim))
         chosen = {"hidden": hidden, "kernels": kernels, "sigma_min": sigma_min, "sigma_max": sigma_max}
         self._options = defaults._replace(**{name: value for name, value in chosen.items() if value is not None})  # type: ignore[arg-type]
 
         count = check_count("kernels", self._options.kernels)
-        self.kernels = KernelLayer(self._space, count, self._options.kernel_dropout)
+        self.kernels = KernelLayer(self._space, count)
         self.network = _Network(self._space, positive_sizes("hidden", self._options.hidden), activation, given_dim)
         self.mean = LinearMean(self.dim, given_dim)
         self.gate = None
         if given_dim:
-            output = nn.Linear(_EMBEDDING, count * self.kernels.changes_per_kernel, bias=False)
+            output = nn.Linear(_CONDITIONAL_EMBEDDING, count * self.kernels.changes_per_kernel, bias=False)
             nn.init.zeros_(output.weight)
-            self.gate = nn.Sequential(embedder(given_dim, _EMBEDDING), output, nn.Unflatten(1, (count, -1)))
+            self.gate = nn.Sequential(embedder(given_dim, _CONDITIONAL_EMBEDDING), output, nn.Unflatten(1, (count, -1)))
         self.register_buffer("sigmas", self._levels(levels, residual_spread=1.0, total_spread=1.0))
 
     def _levels(self, count: int, residual_spread: float, total_spread: float) -> Tensor:
@@ -185,7 +191,10 @@ class DiffusionEnergy(nn.Module):
             train = train - self.mean(conditions)
             self.network.spread.copy_(train.square().mean().sqrt())
             self.sigmas.copy_(self._levels(len(self.sigmas), float(self.network.spread), total_spread))
-        self.kernels.start_at(train, min_width=float(self.sigmas[-1]))
+        min_width = float(self.sigmas[-1])
+        if self.given_dim and not self._space.is_compact:
+            min_width = _CONDITIONAL_WIDTH * float(self.network.spread)
+        self.kernels.start_at(train, min_width)
 
     def forward(self, x: Tensor, sigma: float | Tensor | None = None, given: Tensor | None = None) -> Tensor:
         """The energy of each row.

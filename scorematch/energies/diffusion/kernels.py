@@ -1,4 +1,4 @@
-"""A layer of radial kernels that widen with the noise level, as diffusion widens them."""
+"""A layer of kernels that widen with the noise level, as diffusion widens them."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives.expansion import Expansion
-from scorematch.energies.diffusion.kernel_sums import AngularKernels, Kernels, RadialKernels
-from scorematch.energies.diffusion.spaces import KernelShape, Space, TorusSpace
+from scorematch.energies.diffusion.kernel_sums import GaussianKernels, Kernels, SphereKernels, TorusKernels
+from scorematch.energies.diffusion.spaces import Space, SphereSpace
 
 # Adam moves every weight at about one rate. These factors let the kernels move as fast as suits them.
 _RATE = 12.0
@@ -19,11 +19,15 @@ _START_WIDTH = 3.0
 _NEIGHBOURS = 3
 # Bounds the time that the distances between rows and centres take.
 _MAX_START_ROWS = 12_000
-_DENSE_COUNT = 1024
+_DENSE_COUNT = 256
+# On a sphere or a torus, each training batch leaves out this share of the kernels, so that none settles on one row.
+_DROPOUT = 0.5
+# With fewer kernels, dropout would often take all those of a mode.
+_MIN_DROPOUT_COUNT = 32
 
 
 class KernelLayer(nn.Module):
-    """E(x, σ) = -log Σ_k w_k N(x; μ_k, (s_k² + σ²) I), or the same with a sphere's or a torus's kernels.
+    """E(x, σ) = -log Σ_k w_k N(x; μ_k, diag(s_k² + σ²)), or the same with a sphere's or a torus's kernels.
 
     The same weights w_k serve at every level. So the high levels, at which the kernels overlap, set them for the low
     ones too, where the loss could not.
@@ -31,17 +35,15 @@ class KernelLayer(nn.Module):
     Args:
         space: Where the rows lie.
         count: The number of kernels, K. ``start_at`` lowers it if there are few rows.
-        dropout: The share of the kernels that each training batch leaves out.
     """
 
     anchors: Tensor
     start_widths: Tensor
 
-    def __init__(self, space: Space, count: int, dropout: float) -> None:
+    def __init__(self, space: Space, count: int) -> None:
         super().__init__()
         self.space = space
         self.max_count = count
-        self.dropout = dropout
         self._place(space.project(torch.randn(count, space.dim)), torch.ones(count))
 
     def _place(self, anchors: Tensor, widths: Tensor) -> None:
@@ -49,7 +51,8 @@ class KernelLayer(nn.Module):
         self.register_buffer("anchors", anchors)
         self.register_buffer("start_widths", widths)
         self.moves = nn.Parameter(torch.zeros_like(anchors))
-        self.log_widening = nn.Parameter(torch.zeros_like(widths))
+        # In R^d a kernel has a width for each column. Elsewhere it is round.
+        self.log_widening = nn.Parameter(torch.zeros_like(widths if self.space.is_compact else anchors))
         self.logits = nn.Parameter(torch.zeros_like(widths))
 
     @torch.no_grad()
@@ -79,40 +82,54 @@ class KernelLayer(nn.Module):
 
     @property
     def changes_per_kernel(self) -> int:
-        """Conditions change each kernel's log-weight. In R^d, they also change its log-variance and its centre."""
+        """Conditions change each kernel's log-weight. In R^d, they also change its centre and its log-variances."""
         if self.space.is_compact:
             return 1
-        return 2 + self.space.dim
+        return 1 + 2 * self.space.dim
 
     def forward(self, x: Tensor, sigma: Tensor, changes: Tensor | None = None) -> Tensor:
         """The energies (B,) of rows (B, d) at the levels (B, 1). ``changes`` (B, K, ...) are the conditions' effect."""
-        shape = self.space.kernel_shape(sigma)
-        return self._kernels(x, shape, changes).energies() + self.space.log_kernel_mass(shape.variance).squeeze(1)
+        return self._kernels(x, sigma, changes).energies()
 
     def expand(self, x: Tensor, sigma: Tensor, changes: Tensor | None = None) -> Expansion:
         """The derivatives of ``forward``, in closed form."""
-        return self._kernels(x, self.space.kernel_shape(sigma), changes).expansion()
+        return self._kernels(x, sigma, changes).expansion()
 
-    def _kernels(self, x: Tensor, shape: KernelShape, changes: Tensor | None) -> Kernels:
+    def _kernels(self, x: Tensor, sigma: Tensor, changes: Tensor | None) -> Kernels:
         centres = self.anchors + _CENTRE_RATE * self.start_widths[:, None] * self.moves
-        variances = (self.start_widths * (_RATE * self.log_widening).exp()).square()
         log_weights = _RATE * self.logits[None]
         if changes is not None:
             changes = changes[:, : len(centres)]
             log_weights = log_weights + changes[..., 0]
-        if changes is not None and not self.space.is_compact:
-            variances = variances * changes[..., 1].exp()
-            centres = centres + self.start_widths[:, None] * _SHIFT_GAIN * changes[..., 2:]
-        if self.training and self.dropout:
-            kept = torch.randperm(len(centres), device=x.device)[int(self.dropout * len(centres)) :]
+        if self.space.is_compact:
+            return self._round_kernels(x, sigma, centres, log_weights)
+
+        # The columns come first, and the kernels last, as sums over either are fastest in that order.
+        centres = centres.T[:, None]
+        log_variances = 2 * _RATE * self.log_widening.T[:, None]
+        if changes is not None:
+            shifts, widenings = changes[..., 1:].permute(2, 0, 1).contiguous().chunk(2)
+            centres = centres + _SHIFT_GAIN * self.start_widths * shifts
+            log_variances = log_variances + widenings
+        variances = self.start_widths.square() * log_variances.exp() + sigma.square()
+        return GaussianKernels(x, centres, variances.reciprocal(), log_weights.log_softmax(1))
+
+    def _round_kernels(self, x: Tensor, sigma: Tensor, centres: Tensor, log_weights: Tensor) -> Kernels:
+        variances = (self.start_widths * (_RATE * self.log_widening).exp()).square()
+        if self.training and len(centres) >= _MIN_DROPOUT_COUNT:
+            kept = torch.randperm(len(centres), device=x.device)[int(_DROPOUT * len(centres)) :]
             centres = centres[kept]
             variances = variances[kept]
             log_weights = log_weights[:, kept]
+        log_weights = log_weights.log_softmax(1)
+        if not isinstance(self.space, SphereSpace):
+            return TorusKernels(x, centres, variances + sigma.square(), log_weights)
 
+        shape = self.space.kernel_shape(sigma)
         precisions = (variances + shape.variance).reciprocal()
-        log_heights = torch.add(log_weights.log_softmax(1), precisions.log(), alpha=self.space.degrees / 2)
-        kind = AngularKernels if isinstance(self.space, TorusSpace) else RadialKernels
-        return kind(x, self.space.project(centres), precisions, log_heights, shape.bend)
+        log_weights = log_weights - self.space.log_kernel_mass(shape.variance)
+        log_heights = torch.add(log_weights, precisions.log(), alpha=self.space.degrees / 2)
+        return SphereKernels(x, self.space.project(centres), precisions, log_heights, shape.bend)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Make as many kernels as were stored first, so that their weights have somewhere to go."""

@@ -20,15 +20,13 @@ _SHAPE_RANGE = (0.2, 6.0)
 
 
 class KernelShape(NamedTuple):
-    """The density of a diffused row, as exp(-(q + bend × q²) / variance) up to a factor.
+    """The density of a diffused row on the sphere, as exp(-(q + bend × q²) / variance) up to a factor.
 
-    q is half the squared distance from the row's start, in the embedding. On the torus, each angle has such a term.
-    Both fields have the shape of the levels.
+    q is half the squared distance from the row's start, in the embedding. Both fields have the shape of the levels.
     """
 
     variance: Tensor
-    bend: Tensor | None
-    """None in R^d, where it is 0."""
+    bend: Tensor
 
 
 class Space:
@@ -60,14 +58,6 @@ class Space:
         """Points of a Euclidean space, in which small distances are those of this one."""
         return x
 
-    def kernel_shape(self, sigma: Tensor) -> KernelShape:
-        """The kernel that is closest to the density of a row that has diffused to these levels."""
-        return KernelShape(sigma.square(), None)
-
-    def log_kernel_mass(self, variance: Tensor) -> Tensor:
-        """About the log of the integral of that kernel, less that of a Gaussian of the same variance."""
-        return torch.zeros_like(variance)
-
 
 class CompactSpace(Space):
     """A space that is made of spheres, each of which has ``sphere_dim`` coordinates in the embedding."""
@@ -88,35 +78,6 @@ class CompactSpace(Space):
     def mixing_level(self) -> float:
         """The noise level at which the mean of diffused rows has shrunk by the factor √e."""
         return (self.sphere_dim - 1) ** -0.5
-
-    def kernel_shape(self, sigma: Tensor) -> KernelShape:
-        # The heat kernel has no closed form, but its moments do, and they give the score matching fit to it.
-        # A von Mises-Fisher kernel, which has no bend, would make the flow's densities a quarter too peaked.
-        low, high = _SHAPE_RANGE
-        level = sigma.detach().double().clamp(low * self.mixing_level, high * self.mixing_level)
-        _, m1, m2, m3, m4 = self._moments(level.square()).unbind(-1)
-        # On a sphere, |∇q|² = 2q - q² and Δq = (m - 1)(1 - q). These are the normal equations for q and q².
-        gram_11 = 2 * m1 - m2
-        gram_12 = 2 * (2 * m2 - m3)
-        gram_22 = 4 * (2 * m3 - m4)
-        laplacian_1 = (self.sphere_dim - 1) * (1 - m1)
-        laplacian_2 = 2 * gram_11 + 2 * (self.sphere_dim - 1) * (m1 - m2)
-        determinant = gram_11 * gram_22 - gram_12.square()
-        linear = (gram_22 * laplacian_1 - gram_12 * laplacian_2) / determinant
-        quadratic = (gram_11 * laplacian_2 - gram_12 * laplacian_1) / determinant
-        return KernelShape((sigma / level).square().to(sigma) / linear.to(sigma), (quadratic / linear).to(sigma))
-
-    def _moments(self, time: Tensor) -> Tensor:
-        """E[qⁿ] for n from 0 to 4, along a new last axis. By Itô's formula they follow a linear equation in time."""
-        n = torch.arange(5).to(time)
-        growth = n * (2 * n + self.sphere_dim - 3) / 2
-        decay = n * (n + self.sphere_dim - 2) / 2
-        return torch.linalg.matrix_exp(time[..., None, None] * (growth[1:].diag(-1) - decay.diag()))[..., 0]
-
-    def log_kernel_mass(self, variance: Tensor) -> Tensor:
-        # A narrow kernel has a Gaussian's mass, and a wide one the space's volume. This passes from one to the other.
-        log_ratio = self.degrees / 2 * (math.tau * variance).log() - self.log_volume
-        return -self.degrees / 4 * torch.nn.functional.softplus(4 / self.degrees * log_ratio)
 
 
 class SphereSpace(CompactSpace):
@@ -147,6 +108,37 @@ class SphereSpace(CompactSpace):
 
     def project(self, x: Tensor) -> Tensor:
         return x / x.norm(dim=-1, keepdim=True)
+
+    def kernel_shape(self, sigma: Tensor) -> KernelShape:
+        """The kernel that is closest to the density of a row that has diffused to these levels."""
+        # The heat kernel has no closed form, but its moments do, and they give the score matching fit to it.
+        # A von Mises-Fisher kernel, which has no bend, would make the flow's densities a quarter too peaked.
+        low, high = _SHAPE_RANGE
+        level = sigma.detach().double().clamp(low * self.mixing_level, high * self.mixing_level)
+        _, m1, m2, m3, m4 = self._moments(level.square()).unbind(-1)
+        # |∇q|² = 2q - q² and Δq = (d - 1)(1 - q). These are the normal equations for q and q².
+        gram_11 = 2 * m1 - m2
+        gram_12 = 2 * (2 * m2 - m3)
+        gram_22 = 4 * (2 * m3 - m4)
+        laplacian_1 = (self.dim - 1) * (1 - m1)
+        laplacian_2 = 2 * gram_11 + 2 * (self.dim - 1) * (m1 - m2)
+        determinant = gram_11 * gram_22 - gram_12.square()
+        linear = (gram_22 * laplacian_1 - gram_12 * laplacian_2) / determinant
+        quadratic = (gram_11 * laplacian_2 - gram_12 * laplacian_1) / determinant
+        return KernelShape((sigma / level).square().to(sigma) / linear.to(sigma), (quadratic / linear).to(sigma))
+
+    def _moments(self, time: Tensor) -> Tensor:
+        """E[qⁿ] for n from 0 to 4, along a new last axis. By Itô's formula they follow a linear equation in time."""
+        n = torch.arange(5).to(time)
+        growth = n * (2 * n + self.dim - 3) / 2
+        decay = n * (n + self.dim - 2) / 2
+        return torch.linalg.matrix_exp(time[..., None, None] * (growth[1:].diag(-1) - decay.diag()))[..., 0]
+
+    def log_kernel_mass(self, variance: Tensor) -> Tensor:
+        """About the log of the integral of that kernel, less that of a Gaussian of the same variance."""
+        # A narrow kernel has a Gaussian's mass, and a wide one the space's volume. This passes from one to the other.
+        log_ratio = self.degrees / 2 * (math.tau * variance).log() - self.log_volume
+        return -self.degrees / 4 * torch.nn.functional.softplus(4 / self.degrees * log_ratio)
 
 
 class TorusSpace(CompactSpace):

@@ -26,7 +26,7 @@ from scorematch.training.config.settings import CustomLossSettings
 # torch's own docstrings count in epochs, whereas a run steps its scheduler at each step or each validation.
 _FOREIGN_KEYS = {
     "optimizer.lr": "The learning rate, at its peak after warm-up.",
-    "optimizer.weight_decay": "How strongly each step pulls the weights towards 0.",
+    "optimizer.weight_decay": "How strongly each step pulls the weights towards 0. auto suits it to the table's size.",
     "optimizer.momentum": "The share of the last update that is carried into the next.",
     "optimizer.fused": "Whether to use torch's fused step. auto uses it where the class and the precision allow.",
     "scheduler.max_lr": "The learning rate at the top of the cycle.",

@@ -95,7 +95,7 @@ def completed(overrides: Sequence[str]) -> list[str]:
     return result
 
 
-def diffusion_default(overrides: Sequence[str], is_conditional: bool = False, is_compact: bool = False) -> list[str]:
+def diffusion_default(overrides: Sequence[str], is_conditional: bool = False, domain: str = "none") -> list[str]:
     """The overrides that give a run the diffusion model, if it names no model and has conditions, a sphere or a torus.
 
     There are none if the run asks for something that only the config groups' own default can do.
@@ -103,7 +103,7 @@ def diffusion_default(overrides: Sequence[str], is_conditional: bool = False, is
     Args:
         overrides: The user's.
         is_conditional: Whether conditions were passed from Python.
-        is_compact: Whether a sphere or a torus was.
+        domain: The domain that was, by the name of its option in the config group.
     """
     values = {_key_of(override): override.partition("=")[2] for override in overrides}
     if not values.keys().isdisjoint({"model", "model._target_", "experiment", "resume", "loss._target_", *_STACK_KEYS}):
@@ -112,11 +112,14 @@ def diffusion_default(overrides: Sequence[str], is_conditional: bool = False, is
         return []
     if values.get("diffusion.enabled", "").lower() == "false" or "domain._target_" in values:
         return []
-    domain = values.get("domain", "none")
-    if is_compact or domain in ("sphere", "torus"):
+    domain = values.get("domain", domain)
+    if domain in ("sphere", "torus"):
         return ["model=diffusion"]
     is_conditional = is_conditional or values.get("data.given", "null").lower() not in ("null", "false", "[]")
-    if domain != "none" or not is_conditional:
+    if domain not in ("none", "box") or not is_conditional:
+        return []
+    if domain == "box" and any(key.startswith(("model.", "loss.", "preprocessing.")) for key in values):
+        # These keys are meant for the box's own network.
         return []
     if any(key.startswith(("model.", "diffusion.")) for key in values):
         return ["model=diffusion"]

@@ -130,8 +130,8 @@ class DiffusionSettings(Section):
     max_weight: Positive = 1.0
     """Each noise level σ counts 1 + σ² times in the loss, but at most this many. More than 1 favours large shapes."""
     min_rows: Count = 0
-    """With fewer rows than this, the run takes model=stack and its recipe instead. The default for conditions sets
-    it."""
+    """With fewer rows than this, the run takes model=stack and its recipe instead, or in a box model=bounded. The
+    default for conditions sets it."""
 
 
 class TraceSettings(Section):

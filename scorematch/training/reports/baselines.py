@@ -34,8 +34,6 @@ class GaussianRegression(nn.Module):
         variances = variances.clamp(min=1e-10 * float(variances[-1]))
         whitening = (axes * variances.rsqrt()).T
         self.of_residuals = AffineEnergy(GaussianEnergy(z.shape[1]).double(), residuals.mean(0), whitening)
-        self._whitening = whitening
-        self._mean = residuals.mean(0)
         self._log_height = -float((math.tau * variances).log().sum()) / 2
 
     @classmethod
@@ -61,8 +59,7 @@ class GaussianRegression(nn.Module):
         return paths.expand(self.of_residuals, self._residuals(z, given))
 
     def log_density(self, z: Tensor, given: Tensor | None) -> Tensor:
-        whitened = (self._residuals(z, given) - self._mean) @ self._whitening.T
-        return self._log_height - whitened.square().sum(1) / 2
+        return self._log_height - self(z, given)
 
 
 def baseline_log_probs(data: TableDataModule, rows: Batch) -> tuple[str, Tensor] | None:

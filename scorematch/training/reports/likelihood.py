@@ -12,7 +12,7 @@ from scorematch.data.seeds import seeded
 from scorematch.energies.protocols import OwnNormalizer
 from scorematch.hooks import implements
 from scorematch.model.fitted import FittedModel, decoded_conditions, intrinsic_dim
-from scorematch.rules.diffusion import has_diffusion
+from scorematch.rules.diffusion import has_diffusion, is_box
 from scorematch.rules.traits import traits_of
 from scorematch.training.reports.baselines import baseline_log_probs
 from scorematch.training.setup.builder import TrainingSetup
@@ -143,7 +143,7 @@ def _advice(setup: TrainingSetup) -> str:
     )
     if len(model.shape) > 1:
         advice = advice.replace("experiment=diffusion", "experiment=images")
-    if not has_diffusion(model.domain):
+    if not has_diffusion(model.domain) and not is_box(model.domain):
         advice += " It takes no such domain, so declare any bounds by preprocessing.log or preprocessing.logit."
     if traits_of(setup.training_loss).robust:
         advice += " If the held-out rows have outliers that the loss was meant to ignore, this is to be expected."

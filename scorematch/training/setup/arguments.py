@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from scorematch.data.sources.rows import as_names
-from scorematch.rules.diffusion import DiffusionLoss, has_diffusion
+from scorematch.rules.diffusion import DiffusionLoss, has_diffusion, is_box, space_name
 from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss
@@ -63,12 +63,14 @@ class FitArguments:
         # A loss of the user's own would train only the lowest level.
         if self.loss is not None and type(self.loss) not in (ScoreMatchingLoss, DiffusionLoss):
             return []
+        is_conditional = self.given is not None and self.given is not False
+        if is_box(self.domain) and self.loss is None:
+            return diffusion_default(overrides, is_conditional, "box")
         if not has_diffusion(self.domain):
             return []
         if isinstance(self.loss, DiffusionLoss):
             return ["model=diffusion"]
-        is_conditional = self.given is not None and self.given is not False
-        return diffusion_default(overrides, is_conditional, is_compact=self.domain is not None)
+        return diffusion_default(overrides, is_conditional, "none" if self.domain is None else space_name(self.domain))
 
     def record_in(self, config: dict[str, Any]) -> tuple[dict[str, Any], "FitArguments"]:
         """Write what can be written of these arguments into the config, so that the run's folder records it.

@@ -1,6 +1,7 @@
 """Everything that a run needs before its first step: the energy, the losses, the rows and the schedule."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from torch import nn
 from scorematch.batch import Batch
 from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
+from scorematch.data.unbounded import UnboundedDataModule
 from scorematch.energies.conditional import ConditionalEnergy
 from scorematch.energies.protocols import Conditionable, HasLogCoshScale, SupportsValidationHook
 from scorematch.hooks import implements
@@ -24,7 +26,7 @@ from scorematch.training.config.settings import Settings
 from scorematch.training.run_log import log
 from scorematch.training.setup import checks
 from scorematch.training.setup.arguments import FitArguments
-from scorematch.training.setup.optimization import check_optimization
+from scorematch.training.setup.optimization import check_optimization, with_weight_decay
 from scorematch.training.steps import diffusion
 from scorematch.training.steps.automatic import NOISE_SHARE, SCALE_MULTIPLE, held_out_trace, typical_score
 from scorematch.training.steps.configured_loss import build_loss, build_trace, require_loss, set_automatic_scale
@@ -65,10 +67,11 @@ def build_domain_and_loss(settings: Settings, arguments: FitArguments) -> tuple[
     domain = arguments.domain
     if domain is None and settings.domain:
         domain = build(settings.domain, "domain")
+    loss_domain = diffusion.energy_domain(settings, domain)
     loss = arguments.loss
     if loss is None:
-        loss = build_loss(settings.loss, build_trace(settings.trace), domain)
-    checks.check_loss_domain(loss, domain)
+        loss = build_loss(settings.loss, build_trace(settings.trace), loss_domain)
+    checks.check_loss_domain(loss, loss_domain)
     return domain, loss
 
 
@@ -82,12 +85,14 @@ def build_training_setup(
 ) -> TrainingSetup:
     """Build the energy unless one is given, start it from the data, and try the loss on it."""
     _check_denoise_sigma(settings, data)
-    settings, energy = _build_energy(settings, data, energy)
+    domain = None if isinstance(data, UnboundedDataModule) else data.domain
+    settings, energy = _build_energy(settings, data, domain, energy)
     if isinstance(loss, nn.Module):
         loss.to(device_of(energy), input_dtype(energy))
+    settings = with_weight_decay(settings, data.source.count, math.prod(data.shape) + _given_dim(data))
     # A bad key must not wait for a slow data-dependent start.
     check_optimization(settings)
-    is_diffusion = diffusion.is_wanted(settings.diffusion, energy, loss, data.domain)
+    is_diffusion = diffusion.is_wanted(settings.diffusion, energy, loss, domain)
     schedule = TrainingSchedule.of(settings.trainer, data.source.batches_per_pass, is_diffusion)
 
     max_val_rows = validation_rows(settings.trainer, len(data.val), data.source.batch_size)
@@ -95,9 +100,9 @@ def build_training_setup(
         max_val_rows = min(max_val_rows, diffusion.affordable_rows(data.shape))
     hook_data = HookData.of(data, max_val_rows).to(None, input_dtype(energy))
     # The pilot fit is made only if a key is "auto", and then once.
-    typical = functools.cache(functools.partial(typical_score, hook_data.train, data.domain))
+    typical = functools.cache(functools.partial(typical_score, hook_data.train, domain))
     if is_diffusion:
-        set_automatic_scale(loss, settings.loss, lambda: diffusion.log_cosh_scale(data.domain, data.shape))
+        set_automatic_scale(loss, settings.loss, lambda: diffusion.log_cosh_scale(domain, data.shape))
         loss = diffusion.training_loss(loss, settings.diffusion, energy)
     else:
         set_automatic_scale(loss, settings.loss, lambda: _log_cosh_scale(energy, typical))
@@ -113,7 +118,7 @@ def build_training_setup(
     checks.try_energy(energy, probe)
     model = FittedModel.wrap(energy, data, settings.model or None, data.domain, diffusion=is_diffusion)
     if is_diffusion and diffusion.validates_by_likelihood(data.shape):
-        validation_loss: Loss = diffusion.NegativeLogLikelihood(model.starts, data.domain)
+        validation_loss: Loss = diffusion.NegativeLogLikelihood(model.starts, domain)
     else:
         validation_loss = _validation_loss(loss, energy, probe)
     checks.check_gradient_flows(loss, energy, probe)
@@ -121,7 +126,7 @@ def build_training_setup(
     if not gives_each_row:
         # A mean cannot be weighted afterwards, so such a loss gets the rows repeated by their weights.
         hook_data = replace(hook_data, held_out=hook_data.val)
-    checks.check_assumptions(energy, loss, probe, data.domain)
+    checks.check_assumptions(energy, loss, probe, domain)
 
     if not trainable_parameters(energy):
         schedule = replace(schedule, max_steps=0)
@@ -136,11 +141,17 @@ def _check_denoise_sigma(settings: Settings, data: TableDataModule) -> None:
         )
 
 
-def _build_energy(settings: Settings, data: TableDataModule, energy: nn.Module | None) -> tuple[Settings, nn.Module]:
+def _given_dim(data: TableDataModule) -> int:
+    return data.conditions.width if data.conditions else 0
+
+
+def _build_energy(
+    settings: Settings, data: TableDataModule, domain: Domain | None, energy: nn.Module | None
+) -> tuple[Settings, nn.Module]:
     """The energy to train, and the settings with every argument of a library energy written out."""
-    given_dim = data.conditions.width if data.conditions else 0
+    given_dim = _given_dim(data)
     if energy is None:
-        spec = complete_energy_spec(settings.model, data.shape, given_dim, data.domain)
+        spec = complete_energy_spec(settings.model, data.shape, given_dim, domain)
         settings = settings.model_copy(update={"model": spec})
         energy = build_energy(spec)
     else:

@@ -15,12 +15,14 @@ from scorematch.data.datamodule import TableDataModule
 from scorematch.data.options import LoadingOptions
 from scorematch.data.sources.opening import holds_items
 from scorematch.data.sources.rows import SampleSync, carried_columns
+from scorematch.data.unbounded import UnboundedDataModule
 from scorematch.hooks import accepts
 from scorematch.model.building import build, resolve
 from scorematch.rules.domains import Domain
 from scorematch.tables.table import Table, read_table
 from scorematch.training.config.settings import DataSettings, Settings
 from scorematch.training.setup.arguments import FitArguments
+from scorematch.training.steps.diffusion import energy_domain
 
 # The library's own keys that a class at data._target_ gets too, if it names them.
 _SHARED_KEYS = {"path", "batch_size", "num_workers", "dim", "rows", "outliers", "measurement_noise"}
@@ -61,7 +63,8 @@ def load_data(
         given = True
     reader = {"columns": config.columns, "exclude": config.exclude, **config.options}
 
-    module = TableDataModule(
+    kind = TableDataModule if energy_domain(settings, domain) is domain else UnboundedDataModule
+    module = kind(
         data,
         val,
         config.test_path,

@@ -12,6 +12,21 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from scorematch.model.building import build, resolve
 from scorematch.training.config.settings import Settings, Spec, TrainerSettings
 
+# The decay is this multiple of the entries of the rows' covariance matrix, over the rows that there are to fix them.
+_DECAY_FACTOR = 25.0
+# More than this underfits, and biases the weights of separate modes.
+_MAX_DECAY = 0.4
+
+
+def with_weight_decay(settings: Settings, rows: int | None, values_per_row: int) -> Settings:
+    """The settings with a number for optimizer.weight_decay=auto. A stream of unknown length gets no decay."""
+    if settings.optimizer.get("weight_decay") != "auto":
+        return settings
+    decay = 0.0
+    if rows is not None:
+        decay = min(_MAX_DECAY, _DECAY_FACTOR * values_per_row**2 / rows)
+    return settings.model_copy(update={"optimizer": {**settings.optimizer, "weight_decay": decay}})
+
 
 def build_optimizer(settings: Settings, weights: list[nn.Parameter]) -> Optimizer:
     spec = dict(settings.optimizer)

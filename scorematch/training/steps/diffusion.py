@@ -11,11 +11,18 @@ from scorematch.energies.diffusion.energy import DiffusionEnergy
 from scorematch.energies.protocols import is_noise_conditional
 from scorematch.inference.flow import Flow
 from scorematch.rules.denoising import DenoisingLoss
-from scorematch.rules.diffusion import DiffusionLoss, has_diffusion, require_noise_conditional, space_name, space_of
+from scorematch.rules.diffusion import (
+    DiffusionLoss,
+    has_diffusion,
+    is_box,
+    require_noise_conditional,
+    space_name,
+    space_of,
+)
 from scorematch.rules.domains import Domain
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss, LossTraits, traits_of
-from scorematch.training.config.settings import DiffusionSettings
+from scorematch.training.config.settings import DiffusionSettings, Settings
 from scorematch.training.steps.automatic import SCALE_MULTIPLE
 from scorematch.training.steps.row_losses import TOTAL, held_out_losses, mean_with_error
 
@@ -24,11 +31,19 @@ _MAX_LIKELIHOOD_DIM = 40
 # Validation uses about this many values of the held-out rows, but never fewer rows than the minimum.
 _VALIDATION_VALUES = 4000
 _MIN_VALIDATION_ROWS = 256
-# The solver's error is then still far below the differences between validations.
-_VALIDATION_TOLERANCE = 0.01
 _LEVEL_FACTOR = 2.5
 # A level whose held-out likelihood is this many nats worse than the best one's ends the search.
 _CLEARLY_WORSE = 0.05
+
+
+def energy_domain(settings: Settings, domain: Domain | None) -> Domain | None:
+    """The domain of the run's energy and loss. That is the run's own, but a diffusion model takes a box to R^d."""
+    enabled = settings.diffusion.enabled
+    if enabled == "auto":
+        enabled = settings.model.get("_target_") == f"scorematch.{DiffusionEnergy.__name__}"
+    if enabled and is_box(domain):
+        return None
+    return domain
 
 
 def is_wanted(settings: DiffusionSettings, energy: nn.Module, loss: Loss, domain: Domain | None) -> bool:
@@ -91,7 +106,7 @@ class NegativeLogLikelihood:
 
     @torch.no_grad()
     def __call__(self, energy: Energy, x: Tensor, given: Tensor | None = None) -> Tensor:
-        flow = Flow(energy, self._starts.to(x), self._domain, _VALIDATION_TOLERANCE)
+        flow = Flow(energy, self._starts.to(x), self._domain)
         return -flow.log_prob(x, given, strict=False).values
 
 

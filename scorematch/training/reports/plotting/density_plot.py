@@ -12,7 +12,7 @@ from torch import Tensor
 
 from scorematch.batch import Batch
 from scorematch.model.fitted import FittedModel
-from scorematch.rules.diffusion import require_noise_conditional
+from scorematch.rules.diffusion import is_box, require_noise_conditional
 from scorematch.rules.domains.views import MapView, View
 from scorematch.training.reports.plotting.style import MODEL_COLOR, bulk_span
 
@@ -78,7 +78,7 @@ class DensityPlot:
 
     def _level(self, rows: Tensor) -> dict[str, Tensor]:
         """On a sphere or a torus, a diffusion model is drawn at half the grid's spacing, which hides no narrow mode."""
-        if not self.model.diffusion or self.model.domain is None:
+        if not self.model.diffusion or self.model.domain is None or is_box(self.model.domain):
             return {}
         sigmas = require_noise_conditional(self.model.energy).sigmas
         spacing = float(rows.diff(dim=0).norm(dim=1).median())
