@@ -1,6 +1,6 @@
 """Measure the diffusion recipe on published benchmarks, for docs/probabilities.md.
 
-python scripts/benchmark_probabilities.py earthquake flood fire alanine --data FOLDER [--seeds 0 1 2]
+python scripts/benchmark_probabilities.py earthquake flood fire alanine --data FOLDER [--seeds 1 2 3]
 python scripts/benchmark_probabilities.py telescope two_moons slcp --data FOLDER [--overrides model=stack]
 python scripts/benchmark_probabilities.py far_modes
 python scripts/benchmark_probabilities.py mnist --data FOLDER --run RUN [--images docs/images]
@@ -57,7 +57,33 @@ def earth(name: str, seed: int, options: argparse.Namespace) -> Figures:
     latitudes = (1 - (2 * steps + 1) / count).asin().rad2deg()
     grid = unit_vectors(torch.stack([latitudes, steps * 180 * (3 - math.sqrt(5))], 1))
     log_z = torch.cat([-model(block) for block in grid.split(500)]).logsumexp(0) + math.log(4 * math.pi / count)
-    return {"NLL": -model.log_prob(test).mean(), "NLL of the energy": model(test).mean() + log_z, **times}
+    figures = {"NLL": -model.log_prob(test).mean(), "NLL of the energy": model(test).mean() + log_z}
+    return {**figures, "kernel estimates": kernel_estimates(on_sphere, train, val, test), **times}
+
+
+def on_sphere(rows: Tensor, centres: Tensor) -> list[Tensor]:
+    """The log densities of von Mises-Fisher kernel estimates, of nine widths from 0.0008 to 0.8."""
+    gaps = rows @ centres.T - 1
+    precisions = torch.logspace(-3.1, -0.1, 9).double() ** -2
+    return [(k * gaps).logsumexp(1) + (k / math.tau / len(centres) / -(-2 * k).expm1()).log() for k in precisions]
+
+
+def on_torus(rows: Tensor, centres: Tensor) -> list[Tensor]:
+    """The same for two angles and von Mises kernels, of seven widths from 0.03 to 1."""
+    gaps = (rows[:, None] - centres).cos().sum(2) - 2
+    precisions = torch.logspace(-1.5, 0, 7).double() ** -2
+    masses = len(centres) * (math.tau * torch.special.i0e(precisions)) ** 2
+    return [(k * gaps).logsumexp(1) - mass.log() for k, mass in zip(precisions, masses, strict=True)]
+
+
+def kernel_estimates(estimate: Callable[[Tensor, Tensor], list[Tensor]], *splits: np.ndarray) -> float:
+    """The test NLL of a mixture of kernel estimates, whose weights EM fits to the validation rows."""
+    train, val, test = map(torch.tensor, splits)
+    at_val = torch.stack(estimate(val, train), 1)
+    log_weights = torch.zeros_like(at_val[0])
+    for _ in range(200):
+        log_weights = (at_val + log_weights).softmax(1).mean(0).log()
+    return float(-(torch.stack(estimate(test, train), 1) + log_weights).logsumexp(1).mean())
 
 
 def alanine(name: str, seed: int, options: argparse.Namespace) -> Figures:
@@ -65,7 +91,8 @@ def alanine(name: str, seed: int, options: argparse.Namespace) -> Figures:
     angles = np.column_stack([dihedral(atoms[:, :4]), dihedral(atoms[:, 1:])])
     train, val, test = in_three(angles, seed)
     model, times = fit(options, seed, train, val, domain=sm.Torus())
-    return {"NLL": -model.log_prob(test).mean(), **times}
+    peer = kernel_estimates(on_torus, train, val, test)
+    return {"NLL": -model.log_prob(test).mean(), "kernel estimates": peer, **times}
 
 
 def dihedral(atoms: np.ndarray) -> np.ndarray:
@@ -205,7 +232,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="+", choices=jobs)
     parser.add_argument("--data", type=Path, help="the folder of the data sets")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--overrides", nargs="*", default=[])
     parser.add_argument("--draws", type=int, default=10_000, help="for each observation of a posterior")
     parser.add_argument("--run", type=Path, help="for mnist, the run's folder")

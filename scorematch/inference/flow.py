@@ -62,17 +62,13 @@ class Flow:
         energy: A noise-conditional energy.
         starts: Training rows (N, *shape). They give the energy's dtype, and the Gaussian's mean and variances.
         domain: A sphere, a torus, or None for R^d.
-        tolerance: The error that one step of the solver may make.
     """
 
-    def __init__(
-        self, energy: paths.Energy, starts: Tensor, domain: Domain | None, tolerance: float = TOLERANCE
-    ) -> None:
+    def __init__(self, energy: paths.Energy, starts: Tensor, domain: Domain | None) -> None:
         sigmas = require_noise_conditional(energy).sigmas
         self._energy = energy
         self._starts = starts
         self._domain = domain
-        self._tolerance = tolerance
         self._lowest = math.log(sigmas.min())
         self._highest = math.log(sigmas.max())
         rows = starts.flatten(1).double()
@@ -168,11 +164,11 @@ class Flow:
             units[:, :dim] = log_sigma.exp()[:, None]
             if self._space.is_compact:
                 # No position there is uncertain by more than about a radian.
-                return self._tolerance * units.clamp(max=1)
+                return TOLERANCE * units.clamp(max=1)
             if probes is not None:
                 # The probes' own error is far larger.
                 units[:, dim:] = dim
-            return self._tolerance * units + _RELATIVE_TOLERANCE * state.abs()
+            return TOLERANCE * units + _RELATIVE_TOLERANCE * state.abs()
 
         return solve(rate, state, start, end, tolerance, _MAX_STEP)
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning import Callback
+from omegaconf import OmegaConf
 from PIL import Image
 from scipy import stats
 from torch import nn
@@ -101,6 +102,15 @@ def test_conditions_in_a_box_get_both_modes_and_stay_inside(tmp_path):
     grid = (torch.arange(1000.0)[:, None] + 0.5) / 1000
     assert model.log_prob(grid, given=0.25).exp().mean() == pytest.approx(1, abs=0.01)
     assert not sm.fit(x[:200], given=c[:200], domain=box, overrides=UNTRAINED).diffusion
+
+
+@pytest.mark.parametrize(
+    ("columns", "overrides", "decay"), [(1, [], 0.05), (3, [], 0.4), (1, ["optimizer._target_=torch.optim.Rprop"], 0)]
+)
+def test_the_weight_decay_follows_the_size_of_the_table(columns, overrides, decay, tmp_path):
+    recipe = ["experiment=diffusion", *UNTRAINED, "model.hidden=[4]", *overrides]
+    sm.fit(torch.randn(500, columns), torch.randn(10, columns), recipe, folder=tmp_path / "run")
+    assert OmegaConf.load(tmp_path / "run" / "config.yaml").optimizer.weight_decay == pytest.approx(decay)
 
 
 def test_held_out_likelihood_raises_the_lowest_level_of_a_model_that_is_too_sharp():

@@ -39,6 +39,9 @@ _TYPICAL_LEVEL = 0.2
 # Kernels that follow conditions start at least this wide, as a share of the spread. Narrow ones would each keep to
 # the few conditions that bring rows near them.
 _CONDITIONAL_WIDTH = 0.8
+# Without conditions, the network sees rows in units of this share of their spread. Separate modes are far narrower
+# than the spread, and weight decay would keep the network from resolving their shapes.
+_INPUT_UNIT = 0.3
 # The network's output grows as 1/σ, as scores do, down to this share of the spread.
 _FINEST_SCALE = 0.1
 # On a sphere or a torus the network is the same at all levels well below this one, and leaves them to the kernels.
@@ -61,6 +64,7 @@ class _Network(nn.Module):
     def __init__(self, space: Space, hidden: Sequence[int], activation: str, given_dim: int) -> None:
         super().__init__()
         self.space = space
+        self.input_unit = 1.0 if given_dim else _INPUT_UNIT
         embedding = _CONDITIONAL_EMBEDDING if given_dim else _EMBEDDING
         self.first = nn.Linear(space.features, hidden[0])
         self.from_context = nn.Linear(1 + given_dim, hidden[0], bias=False)
@@ -87,7 +91,7 @@ class _Network(nn.Module):
             gain = _ANGULAR_GAIN * (-(sigma / self.space.mixing_level).square() / 2).exp()
         else:
             level = sigma / self.spread
-            inputs = x * (self.spread.square() + sigma.square()).rsqrt()
+            inputs = x * ((self.input_unit * self.spread).square() + sigma.square()).rsqrt()
             gain = (level.square() + _FINEST_SCALE**2).rsqrt()
         # asinh leaves ordinary conditions nearly as they are, and reins in heavy tails.
         context = torch.cat([level.log() / 2, given.asinh()], 1)

@@ -19,11 +19,12 @@ _MAX_DECAY = 0.4
 
 
 def with_weight_decay(settings: Settings, rows: int | None, values_per_row: int) -> Settings:
-    """The settings with a number for optimizer.weight_decay=auto. A stream of unknown length gets no decay."""
+    """The settings with a number for optimizer.weight_decay=auto."""
     if settings.optimizer.get("weight_decay") != "auto":
         return settings
     decay = 0.0
-    if rows is not None:
+    # A stream of unknown length repeats no rows. Other optimisers add the decay to the gradient, which it would swamp.
+    if rows is not None and settings.optimizer.get("_target_") == "torch.optim.AdamW":
         decay = min(_MAX_DECAY, _DECAY_FACTOR * values_per_row**2 / rows)
     return settings.model_copy(update={"optimizer": {**settings.optimizer, "weight_decay": decay}})
 
