@@ -29,8 +29,8 @@ from scorematch.inputs import evaluating, input_dtype
 from scorematch.model import storage
 from scorematch.model.density import DensityCache
 from scorematch.model.input_reader import InputReader
-from scorematch.rules.diffusion import is_box
 from scorematch.rules.domains import Domain
+from scorematch.rules.domains.boxes import is_box
 from scorematch.validators import check_count
 
 Method = Literal["auto", "exact", "flow", "mala", "hmc", "annealed"]

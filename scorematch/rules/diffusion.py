@@ -16,7 +16,7 @@ from scorematch.energies.diffusion.levels import levels_at
 from scorematch.energies.diffusion.spaces import SPACES, Space
 from scorematch.energies.protocols import NoiseConditional, is_noise_conditional
 from scorematch.rules.denoising import DenoisingLoss
-from scorematch.rules.domains import Box, Domain, Sphere, Torus
+from scorematch.rules.domains import Domain, Sphere, Torus
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import LossTraits
 from scorematch.validators import check_positive
@@ -36,11 +36,6 @@ _ROWS_PER_COMPARISON = 4
 def has_diffusion(domain: Domain | None) -> bool:
     """Whether rows can diffuse in this domain. None stands for R^d."""
     return type(domain) in _SPACE_NAMES
-
-
-def is_box(domain: Domain | None) -> bool:
-    """Whether the domain is a plain ``Box``. Its rows can diffuse once logits have taken them to R^d."""
-    return type(domain) is Box
 
 
 def space_name(domain: Domain | None) -> str:

@@ -144,6 +144,11 @@ class Positive(Box):
         return self.power
 
 
+def is_box(domain: Domain | None) -> bool:
+    """Whether the domain is a plain ``Box``. Its rows can diffuse once logits have taken them to R^d."""
+    return type(domain) is Box
+
+
 def _bound(name: str, value: Any) -> Tensor:
     """One number, or a vector of them, as a float64 tensor."""
     try:

@@ -12,7 +12,8 @@ from scorematch.data.seeds import seeded
 from scorematch.energies.protocols import OwnNormalizer
 from scorematch.hooks import implements
 from scorematch.model.fitted import FittedModel, decoded_conditions, intrinsic_dim
-from scorematch.rules.diffusion import has_diffusion, is_box
+from scorematch.rules.diffusion import has_diffusion
+from scorematch.rules.domains.boxes import is_box
 from scorematch.rules.traits import traits_of
 from scorematch.training.reports.baselines import baseline_log_probs
 from scorematch.training.setup.builder import TrainingSetup

@@ -8,8 +8,9 @@ from typing import Any
 from torch import nn
 
 from scorematch.data.sources.rows import as_names
-from scorematch.rules.diffusion import DiffusionLoss, has_diffusion, is_box, space_name
+from scorematch.rules.diffusion import DiffusionLoss, has_diffusion, space_name
 from scorematch.rules.domains import Domain, require_domain
+from scorematch.rules.domains.boxes import is_box
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss
 from scorematch.training.config.overrides import MOVABLE, diffusion_default, keys_of

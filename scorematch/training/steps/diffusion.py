@@ -11,15 +11,9 @@ from scorematch.energies.diffusion.energy import DiffusionEnergy
 from scorematch.energies.protocols import is_noise_conditional
 from scorematch.inference.flow import Flow
 from scorematch.rules.denoising import DenoisingLoss
-from scorematch.rules.diffusion import (
-    DiffusionLoss,
-    has_diffusion,
-    is_box,
-    require_noise_conditional,
-    space_name,
-    space_of,
-)
+from scorematch.rules.diffusion import DiffusionLoss, has_diffusion, require_noise_conditional, space_name, space_of
 from scorematch.rules.domains import Domain
+from scorematch.rules.domains.boxes import is_box
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss, LossTraits, traits_of
 from scorematch.training.config.settings import DiffusionSettings, Settings

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from scorematch.batch import Batch
 from scorematch.model.fitted import FittedModel
-from scorematch.rules.diffusion import is_box, require_noise_conditional
+from scorematch.rules.diffusion import require_noise_conditional
+from scorematch.rules.domains.boxes import is_box
 from scorematch.rules.domains.views import MapView, View
 from scorematch.training.reports.plotting.style import MODEL_COLOR, bulk_span
 
