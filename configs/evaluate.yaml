@@ -26,7 +26,7 @@ hydra:
 
       == Examples ==
       scorematch-evaluate run=runs/a data.path=new.csv                     means with standard errors
-      scorematch-evaluate run=runs/a data.path=new.csv output=scores.csv   each row's energy, loss and ids
+      scorematch-evaluate run=runs/a data.path=new.csv output=scores.csv   each row's energy, loss and anomaly p-value
       scorematch-evaluate run=runs/a data.path=new.csv log_prob=true       log-likelihood too
       scorematch-evaluate run=runs/a data.path=new.csv loss=logcosh        another loss
       scorematch-evaluate run=runs/a data.path=new.csv data.weights=count  weighted means

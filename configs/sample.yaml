@@ -10,6 +10,7 @@ output: samples.csv
 method: auto
 chains: null
 warmup: null
+rounded: false
 seed: 0
 trust: false
 

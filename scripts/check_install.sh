@@ -25,4 +25,5 @@ for kind in wheel git; do
 done
 wheel/bin/scorematch-sample run=run-wheel n=20 output=samples.csv
 wheel/bin/scorematch-evaluate run=run-wheel data.path=samples.csv log_prob=false
+wheel/bin/scorematch-impute run=run-wheel data.path=samples.csv
 echo "The wheel and the git install both run."

@@ -156,7 +156,7 @@ def _report(text: str, frame: DataFrame, draw: Callable[[], "Figure"], output: P
         return
     numbers = frame.select_dtypes("number")
     words = {name: list(frame[name]) for name in frame if name not in numbers}
-    write_csv(output, list(numbers), numbers.to_numpy(), words, text_first=True)
+    write_csv(output, list(numbers), numbers.to_numpy(), words, text_at=0)
     picture = output.with_suffix(".png")
     with atomic_write(picture) as file:
         draw().savefig(file, format="png", dpi=130)

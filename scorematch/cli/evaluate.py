@@ -26,7 +26,7 @@ class _Settings(Section):
     loss: AnyLossSettings
     """The loss to report. It need not be the one that the model was trained by."""
     output: str | None
-    """A CSV file for each row's energy, loss and ids."""
+    """A CSV file for each row's energy, loss and ids, its anomaly score and p-value, and its strange columns."""
     log_prob: bool | Literal["auto"]
     """Whether to compute the log-likelihood. auto does so where it is exact, or in one or two dimensions."""
     trust: bool
@@ -38,7 +38,7 @@ def _evaluate(config: DictConfig) -> None:
 
     # These take a while to import, which --help and a mistyped key should not wait for.
     from scorematch.model.loading import load
-    from scorematch.tables.writing import write_csv
+    from scorematch.training.anomaly_columns import anomaly_columns
     from scorematch.training.evaluation import evaluate, has_cheap_log_prob, read_rows
 
     source = Path(str(settings.data.path)).expanduser()
@@ -56,9 +56,10 @@ def _evaluate(config: DictConfig) -> None:
     result = evaluate(model, rows, settings.loss, log_prob)
     print(result.summary)
     if output:
-        write_csv(output, result.columns, result.values, result.ids)
-        written = ", ".join([*result.columns, *result.ids])
-        print(f"Wrote {written} to {output}. The rows with the highest energy are the least likely.")
+        anomalies = anomaly_columns(model, *rows)
+        written = ", ".join(result.write(output, anomalies))
+        print(*anomalies.summary, sep="\n")
+        print(f"Wrote {written} to {output}. The rows with the highest anomaly_score are the strangest.")
 
 
 def main() -> None:

@@ -37,6 +37,8 @@ class _Settings(Section):
     """The number of Markov chains. With null, the sampler chooses."""
     warmup: Count | None
     """The number of steps that each chain takes before its draws are kept. With null, the sampler chooses."""
+    rounded: bool
+    """Whether columns of a few whole values get only values that the training rows have."""
     seed: Seed
     """Decides the draws."""
     trust: bool
@@ -58,7 +60,7 @@ def _sample(config: DictConfig) -> None:
     given = {name: values.repeat(draws_per_condition) for name, values in conditions.items()}
 
     generator = torch.Generator().manual_seed(settings.seed)
-    options = settings.model_dump(include={"chains", "warmup"}, exclude_none=True)
+    options = settings.model_dump(include={"chains", "warmup", "rounded"}, exclude_none=True)
     drawn = model.sample_with_report(total, settings.method, generator, given=given or None, **options)
     _write(output, model.columns, drawn.values, given)
     print(f"{drawn.report}\nWrote {total} rows, in the data's own units, to {output}.")

@@ -13,14 +13,19 @@ from scorematch.batch import Batch
 from scorematch.data.batches import Epochs, resample_by_weight
 from scorematch.data.conditions import Conditions
 from scorematch.data.dequantization import dequantize
+from scorematch.data.diagnostics import surface_advice
 from scorematch.data.options import DataOptions, document_options
 from scorematch.data.preprocessing import METHODS, Preprocessing, bounds_warp
+from scorematch.data.relations import cell_order
 from scorematch.data.screening import RowScreen
 from scorematch.data.seeds import Noise
 from scorematch.data.sources.base import SourceArguments
 from scorematch.data.sources.opening import open_source
 from scorematch.data.sources.rows import SampleSync
+from scorematch.data.whole_values import whole_values
+from scorematch.energies.warped import Warp
 from scorematch.rules.domains import Domain, require_domain
+from scorematch.tables.names import plural
 
 LoaderBatch = Tensor | dict[str, Tensor]
 """What a loader yields: rows or, with conditions, a dict of "x" and "given"."""
@@ -38,7 +43,8 @@ class TableDataModule(LightningDataModule):
     1. It reads the data, and holds out validation and test rows.
     2. It refuses rows outside the bounds or the domain, and leaves out outliers.
     3. It finds the grid of each rounded column, over which the values are then spread (dequantised).
-    4. It fits the map to the model's coordinates, from the training rows alone.
+    4. It leaves out the columns that follow exactly from others, such as a total.
+    5. It fits the map to the model's coordinates, from the training rows alone.
 
     A loader yields tensors of shape (B, *shape) or, with conditions, dicts of "x" and "given". With weights, rows are
     drawn in proportion to them, so the plain mean of a loss over a batch is the weighted one.
@@ -64,12 +70,15 @@ class TableDataModule(LightningDataModule):
 
     Attributes:
         table: The ``Table`` with the columns' names. For a Dataset, it holds only the first rows.
-        shape: The shape of one row, such as (d,) or (C, H, W).
+        shape: The shape of one row without its dependent columns, such as (d,) or (C, H, W).
+        relations: Those dependent columns, as linear functions of the others.
+        whole_values: The values of each column that holds only a few whole numbers.
         train: Training rows in random order, repeated by weight: all of them, unless they are very many.
             ``train.x`` has shape (n, d), and is flat, dequantised, float64 and in the data's own units.
             ``train.given`` holds the encoded conditions, or is None.
         val: The validation rows in the same form, but not repeated. ``val.weights`` has mean 1, or is None.
         test: The test rows, in the form of ``val``. There may be none.
+        raw_val: The validation rows as they were read, with the dependent columns last.
         preprocessing: The invertible map from the data's own units to the model's coordinates.
         conditions: The encoder of the conditions, or None.
         degrees: The conversion of latitudes and longitudes to unit vectors, or None.
@@ -78,7 +87,7 @@ class TableDataModule(LightningDataModule):
         fingerprint: A hash of the data, by which a resumed run knows that they have not changed.
 
     Raises:
-        ValueError: If there are too few rows, a row is outside its bounds, or columns are collinear.
+        ValueError: If there are too few rows, a row is outside its bounds, or transformed columns are collinear.
 
     Example:
         >>> data = TableDataModule(5 + 3 * torch.randn(100, 3), batch_size=32)
@@ -154,6 +163,8 @@ class TableDataModule(LightningDataModule):
         self.conditions = self._fit_conditions(standardize, keep_labels)
         self.noise_widths, notes = self._screen.dequantization_widths(sample, self._options.dequantize)
         self.notes += notes
+        self._leave_out_dependent_columns(sample, val_rows)
+        self.raw_val = Batch(val_rows.x[:, self._cell_order], self._encode_conditions(val_rows), val_rows.weights)
         self.train = resample_by_weight(self._prepare(sample, Noise.SAMPLE), seed)
         self.val = self._prepare(val_rows, Noise.VAL_ROWS)
         self.test = self._prepare(self.source.head.test, Noise.TEST_ROWS)
@@ -163,8 +174,9 @@ class TableDataModule(LightningDataModule):
         self.test_rows = self.test.x
 
         has_images = len(self.shape) > 1
-        self.preprocessing = Preprocessing.fit(self.train.x, self._warp, method, self._options.whiten, has_images)
-        self._screen.check_rank(self.train.x, sample.x)
+        warp = Warp(self._warp.low[self._modelled], self._warp.high[self._modelled])
+        self.preprocessing = Preprocessing.fit(self.train.x, warp, method, self._options.whiten, has_images)
+        self._screen.check_rank(warp(self.train.x), sample.x[:, self._modelled], self._modelled_columns)
 
     def to_model(self, x: Tensor) -> Tensor:
         """Map rows from the data's own units to the energy's input.
@@ -233,6 +245,30 @@ class TableDataModule(LightningDataModule):
             raise ValueError("There are no test rows. Pass test=... or test_fraction=... to the DataModule.")
         return self._held_out_batches(self.test)
 
+    def _leave_out_dependent_columns(self, sample: Batch, val: Batch) -> None:
+        columns = self.table.columns
+        even_if_rounded = self._options.drop_dependent is True
+        self.relations = self._screen.dependent_columns(sample, val.x, self.noise_widths, even_if_rounded)
+        self._cell_order = cell_order(columns, self.relations)
+        self._modelled_columns = [name for name in columns if name not in self.relations.names]
+        self._modelled: slice | list[int] = slice(None)
+        self.whole_values = {}
+        if len(self.shape) == 1:
+            self.whole_values = whole_values(torch.cat([sample.x, val.x]), columns)
+        if not self.relations.names:
+            return
+        self._modelled = self._cell_order[: len(self._modelled_columns)]
+        self.shape = (len(self._modelled_columns),)
+        equations = "; ".join(self.relations.describe(self._modelled_columns))
+        self.notes.append(
+            f"Left out {plural(len(self.relations.names), 'dependent column')}, which samples and filled rows get "
+            f"back: {equations}. {surface_advice(sample.x) or ''}".strip()
+        )
+
+    def _dequantized(self, rows: Batch, generator: torch.Generator) -> Tensor:
+        """The model's columns of the rows."""
+        return dequantize(rows.x, self.noise_widths, self._warp, generator, self.domain)[:, self._modelled]
+
     def _own_share(self, rows: Batch, number: int, rank: int, noise: float) -> Batch | None:
         """The rows that this process has read for itself, or None if all are outliers."""
         self._screen.check_inside("data", rows)
@@ -260,7 +296,7 @@ class TableDataModule(LightningDataModule):
         return batch[rank:usable:processes]
 
     def _training_batch(self, rows: Batch, noise: float, generator: torch.Generator) -> Batch:
-        z = self.to_model(dequantize(rows.x, self.noise_widths, self._warp, generator, self.domain))
+        z = self.to_model(self._dequantized(rows, generator))
         if noise:
             z = z + noise * torch.randn(z.shape, generator=generator)
         return Batch(z, self._encode_conditions(rows))
@@ -297,8 +333,8 @@ class TableDataModule(LightningDataModule):
     def _prepare(self, rows: Batch, stream: Noise) -> Batch:
         """The rows dequantised once and for all, with their conditions encoded and their weights scaled to mean 1."""
         if not len(rows):
-            return Batch(rows.x)
-        x = dequantize(rows.x, self.noise_widths, self._warp, stream.generator(self.seed), self.domain)
+            return Batch(rows.x[:, self._modelled])
+        x = self._dequantized(rows, stream.generator(self.seed))
         weights = rows.weights
         if weights is not None:
             # NumPy's mean rounds differently from torch's, and stored runs resume by it.

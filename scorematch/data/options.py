@@ -30,6 +30,9 @@ class LoadingOptions(Section):
     domain=sphere. Unless their names say otherwise, the latitude comes first."""
     image_size: Size | None = None
     """For a folder of pictures: each is cut to a central square and resized to this many pixels a side."""
+    incomplete: Literal["drop", "impute"] = "drop"
+    """What to do with a table's rows that lack some values: leave them out, or fill the gaps with draws and train on
+    them. impute assumes that whether a cell is missing does not depend on its value, given the rest of its row."""
     batch_size: Size = 256
     """Rows in a batch, summed over all processes. A DataLoader keeps its own batch size."""
     val_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.15
@@ -58,6 +61,9 @@ class PreprocessingOptions(Section):
     bound."""
     drop_wild: bool = True
     """Whether to leave out rows with a cell far beyond any tail of its column, such as a stray 999999."""
+    drop_dependent: bool | Literal["auto"] = "auto"
+    """Whether to leave out a rounded column that follows exactly from others, such as the last of some indicators.
+    One that is not rounded has no density, and is always left out. auto is true in a run that sizes its own model."""
     log: Names = ()  # type: ignore[assignment]  # A signature should not show a mutable default.
     """Positive columns, whose logarithm is taken before they are scaled."""
     logit: dict[str, tuple[Bound, Bound]] | None = None

@@ -12,6 +12,7 @@ from scorematch.data.dequantization import noise_widths
 from scorematch.data.diagnostics import diagnose, surface_advice
 from scorematch.data.outliers import OutlierLimits, are_few
 from scorematch.data.preprocessing import check_inside
+from scorematch.data.relations import COLLINEAR, Relations, cell_order, find_relations
 from scorematch.data.sources.base import Source
 from scorematch.data.sources.rows import positions_of, with_condition_codes
 from scorematch.energies.warped import Warp
@@ -19,8 +20,6 @@ from scorematch.risk.rounding import duplicate_rows, rounding_steps
 from scorematch.rules.domains import Domain, OutsideDomain
 from scorematch.tables.names import plural
 
-# Below this eigenvalue of the correlation matrix, float32 cannot resolve the thin direction.
-_COLLINEAR = 1e-8
 # Enough to find the grid of an image's values.
 _PIXELS = 50_000
 _LISTED_CELLS = 10
@@ -105,17 +104,32 @@ class RowScreen:
             )
         return widths, notes
 
-    def check_rank(self, dequantized: Tensor, raw: Tensor) -> None:
-        """Refuse collinear columns, and warn of rows on a surface. Both arguments hold the training sample."""
+    def dependent_columns(self, sample: Batch, held_out: Tensor, widths: Tensor, even_if_rounded: bool) -> Relations:
+        """The columns of the training sample that follow exactly from its others.
+
+        Dequantisation by these ``widths`` gives a density to rows with rounded columns. A relation among those counts
+        only with ``even_if_rounded``, and only if the ``held_out`` rows keep it too, as it may hold by chance.
+        """
+        if self._has_images or self._domain is not None:
+            return Relations.none(len(self._columns))
+        is_bounded = self._warp.low.isfinite() | self._warp.high.isfinite()
+        found = find_relations(sample.x, self._columns, is_bounded)
+        order = cell_order(self._columns, found)
+        is_rounded = (found.matrix * widths[order]).any(1)
+        is_confirmed = ~found.are_broken(held_out[:, order]).any(0)
+        return found.only(~is_rounded | (is_confirmed & even_if_rounded), self._columns)
+
+    def check_rank(self, warped: Tensor, raw: Tensor, columns: Sequence[str]) -> None:
+        """Refuse collinear columns, and warn of rows on a surface. Both tensors hold the model's training sample."""
         if self._has_images or self._domain is not None:
             return
         advice = surface_advice(raw)
-        correlations = torch.atleast_2d(torch.corrcoef(self._warp(dequantized).T)).nan_to_num()
+        correlations = torch.atleast_2d(torch.corrcoef(warped.T)).nan_to_num()
         variances, axes = torch.linalg.eigh(correlations)
-        if variances[0] < _COLLINEAR:
-            names = _columns_in(axes[:, 0], self._columns)
+        if variances[0] < COLLINEAR:
+            names = _columns_in(axes[:, 0], columns)
             raise ValueError(
-                f"Columns {', '.join(names)} are collinear, so the rows have no density. "
+                f"Columns {', '.join(names)} are collinear as the model gets them, so the rows have no density. "
                 f"Leave one out, as with data.exclude=[{names[-1]}]. {advice or ''}".strip()
             )
         if advice:

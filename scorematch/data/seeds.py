@@ -35,6 +35,7 @@ class Noise(IntEnum):
     VALIDATION = 5
     FIRST_ITEMS = 6
     ITEMS = 7
+    GAPS = 8
 
     def seed(self, seed: int, *keys: int) -> int:
         """A seed for this stream of a run's seed. Further keys, such as a step's number, give independent ones."""

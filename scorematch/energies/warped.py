@@ -50,9 +50,13 @@ class Warp(nn.Module):
 
     def inverse(self, u: Tensor) -> Tensor:
         """The rows x that ``forward`` takes to u."""
-        between = self.low + (self.high - self.low) * u.sigmoid()
-        one_sided = torch.where(self.low.isfinite(), self.low + u.exp(), self.high - (-u).exp())
-        bounded = torch.where(self.low.isfinite() & self.high.isfinite(), between, one_sided)
+        # The branches that are not taken stay finite, which keeps gradients free of NaN.
+        low = self.low.nan_to_num(neginf=0.0)
+        high = self.high.nan_to_num(posinf=0.0)
+        has_both = self.low.isfinite() & self.high.isfinite()
+        exponent = torch.where(self.low.isfinite(), u, -u).masked_fill(self._free | has_both, 0)
+        one_sided = torch.where(self.low.isfinite(), low + exponent.exp(), high - exponent.exp())
+        bounded = torch.where(has_both, low + (high - low) * u.sigmoid(), one_sided)
         return torch.where(self._free, u, bounded)
 
     def slopes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

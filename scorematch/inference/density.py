@@ -105,9 +105,7 @@ class ChartedDensity:
 
     def features(self, given: Tensor) -> Tensor:
         """Conditions as float64 columns. Class labels become one-hot."""
-        if given.is_floating_point():
-            return given.double()
-        return (given[:, None] == self._known_conditions.unique()).double()
+        return as_features(given, self._known_conditions)
 
     @cached_property
     def proposal(self) -> StudentMixture:
@@ -128,6 +126,13 @@ class ChartedDensity:
     def _known_conditions(self) -> Tensor:
         assert self.starts_given is not None
         return self.starts_given
+
+
+def as_features(given: Tensor, known: Tensor) -> Tensor:
+    """Conditions as float64 columns. Class labels become indicators of those among the ``known`` conditions."""
+    if given.is_floating_point():
+        return given.double()
+    return (given[:, None] == known.unique()).double()
 
 
 def given_keyword(given: Tensor | None) -> dict[str, Tensor]:

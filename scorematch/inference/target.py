@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorematch.batch import Batch
+from scorematch.derivatives import private
 from scorematch.derivatives.paths import Energy, score
 
 _ROWS_PER_BLOCK = 2048
@@ -84,6 +85,11 @@ class Randomness:
     def uniform(self, *shape: int) -> Tensor:
         """Uniform draws from [0, 1)."""
         return torch.rand(shape, dtype=self._like.dtype, **self._source).to(self._like.device)
+
+    def gamma(self, concentration: Tensor) -> Tensor:
+        """Gamma draws of scale 1, one for each entry."""
+        draws = private.standard_gamma(concentration.to(self._source["device"]), self._source["generator"])
+        return draws.to(self._like)
 
     def category(self, probabilities: Tensor) -> Tensor:
         """One index for each row of probabilities."""

@@ -1,7 +1,8 @@
-"""What a fitted model keeps between calls for samples and normalising constants."""
+"""What a fitted model keeps between calls for samples, normalising constants, gaps and anomalies."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,8 @@ from scorematch.rules.domains import Domain
 
 # Evaluation asks for the same conditions' constants a few times in a row, but a server must not keep them all.
 _MAX_CACHED = 16
+
+Helper = TypeVar("Helper")
 
 
 class DensityCache:
@@ -24,6 +27,7 @@ class DensityCache:
         self._domain = domain
         self._weights = [tensor.clone() for tensor in _tensors(energy)]
         self._constants: dict[bytes, Estimates] = {}
+        self._helpers: dict[Callable[..., Any], Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the charts out of a pickle. A user's may hold lambdas, and they are quick to make again."""
@@ -35,6 +39,12 @@ class DensityCache:
             return False
         weights = _tensors(energy)
         return len(weights) == len(self._weights) and all(map(_same, self._weights, weights))
+
+    def kept(self, make: Callable[..., Helper], *arguments: Any) -> Helper:
+        """``make(*arguments)``, which is called only once for these weights."""
+        if make not in self._helpers:
+            self._helpers[make] = make(*arguments)
+        return self._helpers[make]
 
     @cached_property
     def for_chains(self) -> ChartedDensity:

@@ -3,32 +3,38 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from scorematch.batch import Batch
 from scorematch.data.conditions import Columns, Conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.preprocessing import Preprocessing
+from scorematch.data.relations import Relations
+from scorematch.data.whole_values import round_cells
 from scorematch.derivatives import paths
 from scorematch.derivatives.expansion import Expansion
-from scorematch.energies.combinators import AffineEnergy
 from scorematch.energies.conditional import ConditionalEnergy
 from scorematch.energies.protocols import is_normalized
-from scorematch.energies.warped import WarpedEnergy
 from scorematch.hooks import accepts
 from scorematch.inference.exactness import has_exact_log_prob
 from scorematch.inference.flow import PROBES, Flow, LogDensities
 from scorematch.inference.normalizer import Estimate, Estimates
 from scorematch.inference.sampling import Samples, draw
+from scorematch.inference.target import Randomness
 from scorematch.inputs import evaluating, input_dtype
 from scorematch.model import storage
+from scorematch.model.anomalies import AnomalyScorer, kept_rows
 from scorematch.model.density import DensityCache
-from scorematch.model.input_reader import InputReader
+from scorematch.model.imputation import Imputer
+from scorematch.model.input_reader import Cells, InputReader
+from scorematch.model.units import flat_energy
 from scorematch.rules.domains import Domain
 from scorematch.rules.domains.boxes import is_box
 from scorematch.validators import check_count
@@ -39,32 +45,6 @@ Method = Literal["auto", "exact", "flow", "mala", "hmc", "annealed"]
 _STARTS = 2000
 # For a diffusion model, the flow is both the exact sampler and the way down the noise levels.
 _FLOW_METHODS = ("auto", "flow", "exact", "annealed")
-
-
-def in_data_units(energy: Callable[..., Tensor], preprocessing: Preprocessing) -> nn.Module:
-    """The energy of x, given the energy of z = preprocessing(x), up to the affine part's constant."""
-    affine = AffineEnergy(energy, preprocessing.shift, preprocessing.matrix)
-    if preprocessing.warp.is_identity:
-        return affine
-    return WarpedEnergy(affine, preprocessing.warp)
-
-
-class _Unflattened(nn.Module):
-    """An energy of images, as one of flat rows."""
-
-    def __init__(self, energy: nn.Module, shape: tuple[int, ...]) -> None:
-        super().__init__()
-        self.energy = energy
-        self.shape = shape
-
-    def forward(self, x: Tensor, **conditions: Any) -> Tensor:
-        return self.energy(x.unflatten(1, self.shape), **conditions)
-
-    def parts(self) -> Iterator[nn.Module]:
-        yield self.energy
-
-    def expand(self, x: Tensor, **conditions: Any) -> Expansion:
-        return paths.expand(self.energy, x.unflatten(1, self.shape), **conditions)
 
 
 class FittedModel(nn.Module):
@@ -81,7 +61,7 @@ class FittedModel(nn.Module):
     Args:
         energy: The trained module, which works in the coordinates that ``preprocessing`` maps to.
         preprocessing: The map from the data's units to those coordinates.
-        columns: The names of the training columns, in order.
+        columns: The names of the training columns, in order, with any that follow from the others.
         named: Whether those names came from the data, so that tables can be matched by them.
         starts: Training rows (N, *shape) in the energy's coordinates, at which samplers start.
         spec: The class and arguments from which ``load`` rebuilds the energy, or None for a user's instance.
@@ -93,9 +73,12 @@ class FittedModel(nn.Module):
             from its probability flow.
         degrees: For a model on the sphere whose columns are a latitude and a longitude, their conversion. Its
             methods then take degrees or unit vectors, and ``sample`` gives degrees.
+        relations: The columns that the energy does not take, as they follow from the others or are constant.
+        whole_values: The values of each column that holds only a few whole numbers, or None if they are not known.
+        held_out: Normal rows that the energy was not trained on, for ``anomaly_p_value``, or None.
 
     Attributes:
-        shape: The shape of one row.
+        shape: The shape of one row as the energy takes it, without the columns that follow from the others.
         metrics: The contents of the run's metrics.json. All arguments but ``named`` and ``spec`` are attributes too.
 
     Example:
@@ -141,6 +124,9 @@ class FittedModel(nn.Module):
         source_columns: Sequence[str] | None = None,
         diffusion: bool = False,
         degrees: LatitudeLongitude | None = None,
+        relations: Relations | None = None,
+        whole_values: Mapping[str, Sequence[float]] | None = None,
+        held_out: Batch | None = None,
     ) -> None:
         super().__init__()
         self.energy = energy
@@ -151,6 +137,9 @@ class FittedModel(nn.Module):
         self.degrees = degrees
         self.columns = list(columns)
         self.shape = tuple(starts.shape[1:])
+        self.relations = relations or Relations.none(math.prod(self.shape))
+        self.whole_values = whole_values
+        self.held_out = held_out
         self.source_columns = list(source_columns or columns)
         self.metrics: dict[str, Any] = {}
         self.register_buffer("starts", starts)
@@ -194,6 +183,11 @@ class FittedModel(nn.Module):
         conditions = getattr(data, "conditions", None)
         degrees = getattr(data, "degrees", None)
         table = data.table
+        facts = {}
+        if hasattr(data, "relations"):
+            relations = data.relations.with_constants(table.constants)
+            held_out = kept_rows(data.raw_val, relations)
+            facts = {"relations": relations, "whole_values": data.whole_values, "held_out": held_out}
         return cls(
             energy,
             copy.deepcopy(data.preprocessing),
@@ -207,6 +201,7 @@ class FittedModel(nn.Module):
             source_columns=table.source_columns,
             diffusion=diffusion,
             degrees=degrees,
+            **facts,
         )
 
     @property
@@ -280,7 +275,8 @@ class FittedModel(nn.Module):
             given: For a conditional model, one condition or one for each row.
 
         Returns:
-            The scores, of shape (n, *shape). They carry gradients only if x requires them.
+            The scores, of shape (n, *shape). They carry gradients only if x requires them. If some ``columns`` follow
+            from the others, each has an entry too, which is 0.
         """
         rows, encoded = self._inputs(x, given)
         with _gradients_if(rows.requires_grad):
@@ -288,7 +284,10 @@ class FittedModel(nn.Module):
             score = paths.score(self._of_flat_rows(), flat, **encoded)
             if self.domain is not None:
                 score = self.domain.tangent(flat, score.to(flat))
-            return _nan_where_missing(score.reshape(rows.shape), rows)
+            score = score.reshape(rows.shape)
+            if self._has_dependent_columns:
+                score = self._in_column_order(nn.functional.pad(score, (0, len(self.relations.names))))
+            return _nan_where_missing(score, rows)
 
     def log_prob(self, x: Any, given: Any = None) -> Tensor:
         """Compute log p(x), or log p(x | given), in the data's own units.
@@ -402,6 +401,7 @@ class FittedModel(nn.Module):
         generator: torch.Generator | None = None,
         *,
         given: Any = None,
+        rounded: bool = False,
         **options: Any,
     ) -> Tensor:
         """Draw rows from the model, and warn if the Markov chains behind them have not mixed.
@@ -413,15 +413,16 @@ class FittedModel(nn.Module):
                 or chains down the levels of a noise-conditional energy that is no diffusion model.
             generator: The source of randomness. Torch's global one by default.
             given: For a conditional model, one condition or one for each of the n rows.
+            rounded: Whether columns of a few whole values get only values that the training rows have.
             **options: ``chains``, the number of parallel chains, and ``warmup``, the iterations spent on tuning.
 
         Returns:
-            Float64 rows in the data's own units, of shape (n, *shape), or (n, 2) for degrees.
+            Float64 rows in the data's own units: one value for each of ``columns``, or for images (n, *shape).
 
         Raises:
             ValueError: If the method does not apply to the model, or its domain is a surface with no chart.
         """
-        return self.sample_with_report(n, method, generator, given=given, **options).values
+        return self.sample_with_report(n, method, generator, given=given, rounded=rounded, **options).values
 
     def sample_with_report(
         self,
@@ -430,6 +431,7 @@ class FittedModel(nn.Module):
         generator: torch.Generator | None = None,
         *,
         given: Any = None,
+        rounded: bool = False,
         **options: Any,
     ) -> Samples:
         """Draw rows as ``sample`` does, and say how far to trust them.
@@ -439,6 +441,7 @@ class FittedModel(nn.Module):
             method: "auto", "flow", "exact", "annealed", "hmc" or "mala", as for ``sample``.
             generator: The source of randomness. Torch's global one by default.
             given: For a conditional model, one condition or one for each of the n rows.
+            rounded: Whether columns of a few whole values get only values that the training rows have.
             **options: ``chains`` and ``warmup``, as for ``sample``.
 
         Returns:
@@ -466,7 +469,129 @@ class FittedModel(nn.Module):
             values = self.domain.prepare(values)
         if self.degrees is not None:
             values = self.degrees.from_sphere(values)
+        elif len(self.shape) == 1:
+            cells = self.relations.cells(values)
+            if rounded:
+                cells = self._rounded(cells, torch.ones_like(cells, dtype=torch.bool))
+            values = self._in_column_order(cells)
         return Samples(values, drawn.report)
+
+    def impute(
+        self,
+        x: Any,
+        draws: int | None = None,
+        *,
+        given: Any = None,
+        rounded: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> Any:
+        """Fill missing cells or pixels. With the known ones held fixed, they follow exp(-E).
+
+        Args:
+            x: n rows in which NaN marks what is missing, as a tensor, an array, a table or a file.
+            draws: The number of draws for each row. Without it, each gap gets its conditional mean. That is the best
+                single guess, but it may lie between two modes. The mean of angles is their mean direction.
+            given: For a conditional model, one condition or one for each row.
+            rounded: Whether columns of a few whole values get only values that the training rows have.
+            generator: The source of randomness. By default, draws use torch's global one and means a fixed seed.
+
+        Returns:
+            x with its gaps filled and all else unchanged: a tensor for a tensor, a DataFrame for a table or a file,
+            and otherwise an array. Draws have shape (draws, *x.shape). A DataFrame gets the index level "draw" instead.
+
+        Raises:
+            ValueError: If the model lives on a surface, such as the sphere, or gives a row's known cells no density.
+
+        Example:
+            >>> import scorematch as sm
+            >>> x = torch.randn(2000, 1) + 0.1 * torch.randn(2000, 2)
+            >>> model = sm.fit(x, overrides=["model=mixture", "+model.components=1", "trainer.max_steps=0"])
+            >>> gaps = torch.tensor([[1.0, torch.nan]])
+            >>> model.impute(gaps).round().tolist(), model.impute(gaps, draws=100).shape
+            ([[1.0, 1.0]], torch.Size([100, 1, 2]))
+        """
+        if draws is not None:
+            check_count("draws", draws, 1)
+        cells = read_cells(self, x, given)
+        return cells.like_source(fill_cells(self, cells, draws, rounded, generator), has_draws=draws is not None)
+
+    def anomaly_score(self, x: Any, given: Any = None) -> Tensor:
+        """Say how strange each row is. It needs no normalising constant.
+
+        For a diffusion model in R^d, the score says how badly the model removes noise from the row, over all its noise
+        levels. For any other model it is the energy, less the least energy at the row's condition if there is one.
+        A row gets a score above all others if it breaks a relation between columns, changes a constant column or
+        lies outside the model's bounds.
+
+        Args:
+            x: n rows, as a tensor or an array (n, *shape), a table or a file.
+            given: For a conditional model, one condition or one for each row.
+
+        Returns:
+            Float64 scores of shape (n,), where higher is stranger. A row with a missing cell gets NaN.
+
+        Example:
+            >>> import scorematch as sm
+            >>> model = sm.fit(torch.randn(500, 2), overrides=["model=gaussian", "trainer.max_steps=0"])
+            >>> model.anomaly_score([[0.0, 0.0], [5.0, 5.0]]).argmax().item()
+            1
+        """
+        cells = read_cells(self, x, given)
+        scores = cells.values.new_full((len(cells.values),), math.nan)
+        if cells.has_conditions.any():
+            rows = encoded_batch(self, cells.values[cells.has_conditions], cells.given)
+            scores[cells.has_conditions] = anomaly_scorer(self).scores(rows)
+        return scores
+
+    def anomaly_p_value(self, x: Any, given: Any = None) -> Tensor:
+        """Give the share of normal rows that are at least as strange as each row.
+
+        It ranks ``anomaly_score`` among the scores of the m validation rows that the model keeps, so it is uniform on
+        new normal rows and never below 1 / (m + 1). For smaller values, fit with a larger ``data.val_fraction``.
+
+        Args:
+            x: n rows, as a tensor or an array (n, *shape), a table or a file.
+            given: For a conditional model, one condition or one for each row.
+
+        Returns:
+            Float64 p-values of shape (n,). A row with a missing cell gets NaN.
+
+        Raises:
+            ValueError: If the model keeps no validation rows, as one from an earlier release.
+
+        Example:
+            >>> import scorematch as sm
+            >>> model = sm.fit(torch.randn(660, 2), overrides=["model=gaussian", "trainer.max_steps=0"])
+            >>> model.anomaly_p_value([[9.0, 9.0]]).tolist()
+            [0.01]
+        """
+        scorer = anomaly_scorer(self)
+        scorer.require_held_out()
+        return scorer.p_values(self.anomaly_score(x, given))
+
+    def _imputer(self) -> Imputer:
+        parts = (self.energy, self.preprocessing, self.starts, self.starts_given, self.domain, self.relations)
+        return self._current_cache().kept(Imputer, *parts)
+
+    @property
+    def _has_dependent_columns(self) -> bool:
+        return any(name in self.columns for name in self.relations.names)
+
+    def _in_column_order(self, cells: Tensor) -> Tensor:
+        """The ``columns`` among the cells (n, d + k), which hold the energy's columns first."""
+        if not self.relations.names:
+            return cells
+        names = self._reader().cell_names
+        return cells[:, [names.index(name) for name in self.columns]]
+
+    def _rounded(self, cells: Tensor, is_free: Tensor) -> Tensor:
+        if self.whole_values is None:
+            raise ValueError(
+                "This model does not know its columns' values, as it is from an earlier release. Refit it."
+            )
+        names = self._reader().cell_names
+        values = {names.index(name): cells.new_tensor(allowed) for name, allowed in self.whole_values.items()}
+        return round_cells(cells, is_free, values, self.relations)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for ``load``. An interrupted write leaves any earlier file as it was.
@@ -492,6 +617,9 @@ class FittedModel(nn.Module):
             "joined": joined_columns,
             "diffusion": self.diffusion,
             "degrees": self.degrees and asdict(self.degrees),
+            "relations": asdict(self.relations),
+            "whole_values": self.whole_values,
+            "held_out": self.held_out and [self.held_out.x, self.held_out.given, self.held_out.weights],
             "domain": self.domain and (self.domain.spec() or {}),
             "preprocessing": {**tensors, "method": steps.method},
             "metrics": self.metrics,
@@ -533,10 +661,8 @@ class FittedModel(nn.Module):
         return self.conditions.read(self._required(given))
 
     def _reader(self) -> InputReader:
-        device = self.starts.device
-        return InputReader(
-            self.columns, self.source_columns, self._named, self.conditions, self.shape, device, self.degrees
-        )
+        layout = (self.columns, self.source_columns, self.relations.names, self._named)
+        return InputReader(*layout, self.conditions, self.shape, self.starts.device, self.degrees)
 
     def _required(self, given: Any) -> Any:
         if given is None and self.conditions is not None:
@@ -550,10 +676,7 @@ class FittedModel(nn.Module):
 
     def _of_flat_rows(self) -> nn.Module:
         """The energy of rows (n, d) in the data's own units."""
-        energy = self.energy
-        if len(self.shape) != 1:
-            energy = _Unflattened(energy, self.shape)
-        return in_data_units(energy, self.preprocessing)
+        return flat_energy(self.energy, self.preprocessing, self.shape)
 
     def _inputs(self, x: Any, given: Any) -> tuple[Tensor, dict[str, Tensor]]:
         """The rows, and the energy's keyword arguments."""
@@ -585,6 +708,54 @@ class FittedModel(nn.Module):
         if given.is_floating_point():
             return given.to(self.starts)
         return given.to(self.starts.device)
+
+
+def energy_columns(model: FittedModel) -> list[str]:
+    """The model's columns without those that follow from the others."""
+    return model._reader().columns
+
+
+def cell_names(model: FittedModel) -> list[str]:
+    """The energy's columns, and then those that follow from them or are constant."""
+    return model._reader().cell_names
+
+
+def read_cells(model: FittedModel, x: Any, given: Any, **options: Any) -> Cells:
+    """Every row of x, whatever it lacks. The options are those of a file's reader."""
+    return model._reader().cells(x, given, **options)
+
+
+def encoded_batch(model: FittedModel, x: Tensor, given: Any) -> Batch:
+    """The rows, with the user's conditions as the energy takes them."""
+    return Batch(x, model._encoded(given, len(x)))
+
+
+def anomaly_scorer(model: FittedModel) -> AnomalyScorer:
+    denoises = model.diffusion and model._energy_domain is None
+    parts = (model.energy, model.preprocessing, model.starts, model.starts_given, model.domain, model.relations)
+    return model._current_cache().kept(AnomalyScorer, *parts, denoises, model.held_out)
+
+
+def fill_cells(
+    model: FittedModel, cells: Cells, draws: int | None, rounded: bool, generator: torch.Generator | None
+) -> Tensor:
+    """The cells with their gaps filled, in shape (draws or 1, n, d + k). The arguments are those of ``impute``."""
+    imputer = model._imputer()
+    filled = cells.values.repeat(draws or 1, 1, 1)
+    if unfilled := int(cells.values[~cells.has_conditions].isnan().any(1).sum()):
+        warnings.warn(f"{unfilled} rows lack a condition, so their gaps are left as they are.", stacklevel=3)
+    rows = cells.has_conditions.nonzero()[:, 0]
+    if not len(rows):
+        return filled
+    if draws is None and generator is None:
+        generator = torch.Generator().manual_seed(0)
+    gaps = replace(encoded_batch(model, cells.values[rows], cells.given), positions=rows.cpu().numpy())
+    with torch.no_grad(), evaluating(model.energy):
+        found = imputer(gaps, draws, Randomness(generator, gaps.x))
+    if rounded:
+        found = model._rounded(found.flatten(0, 1), gaps.x.isnan().repeat(len(found), 1)).view_as(found)
+    filled[:, rows] = found
+    return filled
 
 
 def intrinsic_dim(model: FittedModel) -> int:

@@ -2,15 +2,65 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from scorematch.data.conditions import Conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.inputs import as_tensor, is_table
 from scorematch.rules.domains import Sphere
+
+if TYPE_CHECKING:
+    from scorematch.tables.gaps import OpenTable
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows that may have gaps, and the way back to the form that they came in.
+
+    Attributes:
+        values: Float64, of shape (n, d + k): the energy's columns, and then those that follow from them.
+        given: The conditions of the rows that have them.
+        has_conditions: Which rows those are.
+        places: The position of each of the d + k columns in the source, or None if the source lacks it.
+        source: What the user passed.
+        table: The source as it was read, if it is a table or a file.
+    """
+
+    values: Tensor
+    given: Any
+    has_conditions: Tensor
+    places: list[int | None]
+    source: Any
+    table: "OpenTable | None"
+
+    def like_source(self, filled: Tensor, has_draws: bool) -> Any:
+        """The source with its gaps taken from ``filled``, of shape (draws or 1, n, d + k)."""
+        if self.table is not None:
+            import pandas as pd
+
+            frames = [self.table.as_frame(values.cpu().numpy(), self.source) for values in filled]
+            if not has_draws:
+                return frames[0]
+            return pd.concat(frames, keys=range(len(frames)), names=["draw"])
+
+        source = as_tensor(self.source).detach()
+        result = source.reshape(len(source), math.prod(source.shape[1:])).repeat(len(filled), 1, 1)
+        present = [position for position, place in enumerate(self.places) if place is not None]
+        result[..., [place for place in self.places if place is not None]] = filled[..., present].to(result)
+        result = result.view(len(filled), *source.shape)
+        if not has_draws:
+            result = result[0]
+        if isinstance(self.source, Tensor):
+            return result
+        if isinstance(self.source, np.ndarray) and self.source.dtype.kind == "f":
+            return result.numpy().astype(self.source.dtype)
+        return result.numpy()
 
 
 @dataclass(frozen=True)
@@ -18,8 +68,9 @@ class InputReader:
     """Reads tables, arrays and tensors as a model's rows.
 
     Attributes:
-        columns: The names of the model's columns, in order.
+        all_columns: The names of the model's columns in order, with any that follow from the others.
         source_columns: The names of all columns of the training data, with those that were left out.
+        dependent: The names of the columns that follow from the others or are constant.
         named: Whether the training data named its columns.
         conditions: The names and categories of the conditions, or None.
         shape: The shape of one row.
@@ -27,13 +78,24 @@ class InputReader:
         degrees: The conversion of a latitude and a longitude to the model's unit vectors, or None.
     """
 
-    columns: list[str]
+    all_columns: list[str]
     source_columns: list[str]
+    dependent: list[str]
     named: bool
     conditions: Conditions | None
     shape: tuple[int, ...]
     device: torch.device
     degrees: LatitudeLongitude | None
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The names of the columns that the energy takes."""
+        return [name for name in self.all_columns if name not in self.dependent]
+
+    @property
+    def cell_names(self) -> list[str]:
+        """The order of a row's cells."""
+        return [*self.columns, *self.dependent]
 
     def rows(self, x: Any) -> Tensor:
         """The model's columns of x, in shape (n, *shape)."""
@@ -42,8 +104,8 @@ class InputReader:
         if not isinstance(x, Tensor):
             x = as_tensor(x).to(self.device)
         x = as_tensor(x)
-        if self._is_as_wide_as_source(x):
-            x = x[:, [self.source_columns.index(name) for name in self.columns]]
+        if layout := self._wider_layout(x):
+            x = x[:, [layout.index(name) for name in self.columns]]
         if self.degrees and x.ndim == 2 and x.shape[1] == 2:
             return self.degrees.to_sphere(x)
         if x.ndim == 1 and self.shape == (1,):
@@ -68,6 +130,39 @@ class InputReader:
                 given = {name: x[:, self.source_columns.index(name)] for name in wanted}
         return x, given
 
+    def cells(self, x: Any, given: Any, **options: Any) -> Cells:
+        """Every row of x, whatever it lacks, with the columns that follow from the energy's. Options are a file's."""
+        if is_table(x):
+            return self._cells_of_table(x, given, options)
+        _, given = self.split(x, given)
+        values = as_tensor(x).detach().to(self.device)
+        layout = self._wider_layout(values)
+        rows = self.rows(values).flatten(1).double()
+        places: list[int | None] = [*range(rows.shape[1]), *[None] * len(self.dependent)]
+        if layout:
+            places = [layout.index(name) if name in layout else None for name in self.cell_names]
+        cells = pad(rows, (0, len(self.dependent)), value=math.nan)
+        for position, place in enumerate(places[len(places) - len(self.dependent) :], rows.shape[1]):
+            if place is not None:
+                cells[:, position] = values[:, place]
+        return Cells(cells, given, torch.ones_like(cells[:, 0], dtype=torch.bool), places, x, None)
+
+    def _cells_of_table(self, source: Any, given: Any, options: dict[str, Any]) -> Cells:
+        from scorematch.tables.gaps import open_table
+
+        carry: list[str] = []
+        text: list[str] = []
+        if self.conditions and given is None:
+            carry = self.conditions.names
+            text = self.conditions.categorical
+        layout = (self.columns, self.dependent, self.named, self.source_columns)
+        table = open_table(source, *layout, carry, text, **options)
+        cells = torch.from_numpy(table.values).to(self.device)
+        if self.degrees:
+            cells = torch.cat([self.degrees.to_sphere(cells[:, :2]), cells[:, 2:]], 1)
+        has_conditions = torch.from_numpy(table.has_conditions).to(self.device)
+        return Cells(cells, table.conditions or given, has_conditions, table.places, source, table)
+
     def _read_table(self, source: Any, condition_names: list[str]) -> tuple[Any, dict[str, Any]]:
         """The model's columns as an array, and the named conditions."""
         from scorematch.tables.table import read_matching
@@ -86,9 +181,18 @@ class InputReader:
         if table.rows is not None:
             raise ValueError(
                 f"{table.source_rows - len(table.rows)} rows have missing values, so the results would not line "
-                "up with the input. Drop those rows, or use scorematch-evaluate, which leaves them blank."
+                "up with the input. Drop those rows, fill them with model.impute, or use scorematch-evaluate, which "
+                "leaves them blank."
             )
         return table.values[:], table.carried
+
+    def _wider_layout(self, x: Tensor) -> list[str] | None:
+        """The names of the columns of x, if it has more than the energy takes."""
+        if self._is_as_wide_as_source(x):
+            return self.source_columns
+        if x.ndim == 2 and x.shape[1] == len(self.all_columns) != len(self.columns):
+            return self.all_columns
+        return None
 
     def _is_as_wide_as_source(self, x: Tensor) -> bool:
         """Whether x has all columns of the training data, of which the model uses only some."""

@@ -4,12 +4,15 @@ import os
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
+from scorematch.batch import Batch
 from scorematch.data.conditions import Conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.preprocessing import Preprocessing
+from scorematch.data.relations import Relations
 from scorematch.energies.conditional import ConditionalEnergy
+from scorematch.inference.density import given_keyword
 from scorematch.inputs import input_dtype
 from scorematch.model.building import Spec, build, foreign_targets
 from scorematch.model.fitted import FittedModel
@@ -17,7 +20,7 @@ from scorematch.model.storage import MODEL_FILE, load_weights, read_payload, reb
 from scorematch.rules.domains import Domain, require_domain
 
 _ADDED_IN_FORMAT_2 = {"conditions": None, "starts_given": None, "joined": 0, "domain": None, "source_columns": None}
-_ADDED_IN_FORMAT_3 = {"diffusion": False, "degrees": None}
+_ADDED_IN_FORMAT_3 = {"diffusion": False, "degrees": None, "relations": None, "whole_values": None, "held_out": None}
 
 
 def load(
@@ -78,9 +81,16 @@ def load(
         source_columns=stored["source_columns"],
         diffusion=stored["diffusion"],
         degrees=stored["degrees"] and LatitudeLongitude(**stored["degrees"]),
+        relations=stored["relations"] and Relations(**stored["relations"]),
+        whole_values=stored["whole_values"],
+        held_out=stored["held_out"] and _batch(*stored["held_out"]),
     )
     model.metrics = stored["metrics"]
     return model.eval()
+
+
+def _batch(x: Tensor, given: Tensor | None, weights: Tensor | None) -> Batch:
+    return Batch(x, given_keyword(given), weights)
 
 
 def _energy(spec: Spec | None, path: Path, trust: bool) -> nn.Module:

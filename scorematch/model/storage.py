@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from scorematch.model.building import Spec, build_energy, foreign_targets
 from scorematch.tables.atomic import atomic_write
 
-# Version 2 adds conditions, the domain and the source's columns. Version 3 adds diffusion models and degrees.
+# Version 2 adds conditions, the domain and the source's columns. Version 3 adds diffusion models, degrees,
+# dependent columns and held-out rows.
 FORMAT_VERSION = 3
 MODEL_FILE = "model.pt"
 

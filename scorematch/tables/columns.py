@@ -16,10 +16,13 @@ _KINDS = ("text", "date", "empty", "nearly empty", "constant", "row-number")
 _CODE = re.compile(r"-?(99+\.?9*|9\.99+|[78]{4,}|[\d.]+e\+[23]\d+)|-9|-3276[78]|32767|65535|-?2.147484e\+09")
 
 
-def _scan(grid: Grid, columns: list[int], complete: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+def _scan(
+    grid: Grid, columns: list[int], complete: np.ndarray | None = None, keep_gaps: bool = False
+) -> tuple[np.ndarray, ...]:
     """Each column's number of gaps, its lowest value and its highest.
 
     ``complete`` is a mask of rows. Rows with a gap are cleared in it, in place, and the ranges are those of the rest.
+    With ``keep_gaps``, only rows with nothing but gaps are cleared.
     """
     gaps = np.zeros(len(columns), int)
     low = np.full(len(columns), np.nan)
@@ -30,7 +33,7 @@ def _scan(grid: Grid, columns: list[int], complete: np.ndarray | None = None) ->
             gaps += absent.sum(0)
         if complete is not None:
             keep = complete[start : start + len(chunk)]
-            keep &= ~absent.any(1)
+            keep &= ~(absent.all(1) if keep_gaps else absent.any(1))
             chunk[~keep] = np.nan
         low = np.fmin(low, np.fmin.reduce(chunk))
         high = np.fmax(high, np.fmax.reduce(chunk))
@@ -76,16 +79,18 @@ def describe_columns(grid: Grid, kinds: dict[int, str]) -> list[str]:
 
 
 def complete_rows(
-    grid: Grid, columns: list[int], lacking: dict[int, np.ndarray]
+    grid: Grid, columns: list[int], lacking: dict[int, np.ndarray], keep_gaps: bool
 ) -> tuple[np.ndarray | None, list[int], list[str]]:
     """The rows that have a value in all these columns, and that no mask in ``lacking`` marks.
+
+    With ``keep_gaps``, a value in one of the columns is enough.
 
     Returns:
         Their positions, or None if that is every row; the columns that are constant on them; and notes.
     """
     total = len(grid.array)
     keep = ~np.any([np.zeros(total, bool), *lacking.values()], 0)
-    gaps, low, high = _scan(grid, columns, keep)
+    gaps, low, high = _scan(grid, columns, keep, keep_gaps)
     for at in np.flatnonzero(np.isinf(low) | np.isinf(high)):
         grid.require_finite(columns[at])
     count = int(keep.sum())
@@ -95,10 +100,15 @@ def complete_rows(
     constant = [column for column, same in zip(columns, low == high, strict=True) if same and count > 1]
     if count == total:
         return None, constant, notes
+    if keep_gaps and count:
+        note = f"Left out {total - count:,} of {total:,} rows, which lack a condition, a weight or all their values."
+        return np.flatnonzero(keep), constant, [note, *notes]
     absent = dict(zip(columns, gaps, strict=True)) | {column: mask.sum() for column, mask in lacking.items()}
     worst = sorted(filter(absent.get, absent), key=lambda column: -absent[column])
     where = listing([f"{grid.names[column]} ({absent[column]:,})" for column in worst])
     advice = f" To do without a column, use the option exclude=[{as_option(grid.names[worst[0]])}]."
+    if gaps.any() and not keep_gaps:
+        advice += " To train on such rows too, set data.incomplete=impute."
     if not count:
         raise ValueError(f"Every row has a missing value, in {where}.{advice}")
     note = f"Left out {total - count:,} of {total:,} rows for missing values in {where}."

@@ -1,7 +1,7 @@
 """What every format is read into, before any column or row is left out."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -101,6 +101,21 @@ class Grid:
             raise ValueError(self.faults[column])
         return np.concatenate([chunk[:, 0] for _, chunk in self.chunks([column])])
 
+    def matrix(self, columns: Sequence[int | None]) -> np.ndarray:
+        """These columns, whose numbers must be finite. None stands for one that is all NaN."""
+        values = np.full((len(self.array), len(columns)), np.nan)
+        for at, column in enumerate(columns):
+            if column is not None:
+                self.require_finite(column)
+                values[:, at] = self.numbers(column)
+        return values
+
+    def require_numbers(self, column: int) -> None:
+        if column in self.faults:
+            raise ValueError(self.faults[column])
+        if column in self.kinds:
+            raise ValueError(f"Column {self.names[column]!r} is a {self.kinds[column]} column, not numbers.")
+
     def present(self, column: int) -> np.ndarray:
         values = self.numbers(column)
         return values[~np.isnan(values)]
@@ -114,16 +129,24 @@ class Grid:
             )
 
     def text(self, column: int) -> list[str]:
+        return [unescape(cell) for cell in self.written(column)]
+
+    def written(self, column: int) -> list[str]:
+        """The column's cells as they were written, with any apostrophe that keeps a spreadsheet from running one."""
         cells = self.cells[column] if column in self.cells else self.numbers(column)
         # The cells may still end in a row of sums, which the array has lost.
-        return as_text(cells)[: len(self.array)]
+        return _spelled(cells)[: len(self.array)]
 
 
 def as_text(cells: Any) -> list[str]:
-    """Cells as they were written, where an absent one is empty."""
+    """Cells as text, where an absent one is empty."""
+    return [unescape(cell) for cell in _spelled(cells)]
+
+
+def _spelled(cells: Any) -> list[str]:
     import pandas as pd
 
     if not isinstance(cells, list):
         cells = np.asarray(cells, dtype=object)
     objects = pd.Series(cells, dtype=object).fillna("")
-    return [unescape(spelling(cell)) for cell in objects]
+    return [spelling(cell) for cell in objects]

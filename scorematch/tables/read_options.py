@@ -31,6 +31,8 @@ class ReadOptions:
     """Whether numbers, too, may be asked for as they were written."""
     keep_blank_end: bool = False
     """Whether rows of bare separators at the end count, which spreadsheets often leave there."""
+    keep_gaps: bool = False
+    """Whether rows with missing values are kept, with NaN in those cells."""
 
     def __post_init__(self) -> None:
         self.separator = _mark("separator", self.separator, None)

@@ -38,6 +38,8 @@ class Table:
         carried: The columns that ``carry`` named, with one entry for each row of ``values``. Numbers are int64 or
             float64; text, dates and categories are arrays of ``str`` objects.
         ids: Where they were asked for, the columns that identify rows, as text, for every row of the source.
+        constants: The value of each column that was left out as constant.
+        optional: Where they were asked for, further columns of the kept rows. NaN marks a gap or an absent column.
 
     Example:
         >>> table = read_table({"site": ["a", "b", "c"], "depth": [1.5, None, 4.0]}, carry=["site"])
@@ -57,6 +59,8 @@ class Table:
     source_columns: list[str] = field(default_factory=list, repr=False)
     carried: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     ids: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    constants: dict[str, float] = field(default_factory=dict, repr=False)
+    optional: np.ndarray | None = field(default=None, repr=False)
 
 
 def read_table(
@@ -75,6 +79,7 @@ def read_table(
     missing: Any = None,
     carry: Iterable[str] | None = None,
     text: Iterable[str] | None = None,
+    keep_gaps: bool = False,
 ) -> Table:
     """Read a table. Its layout is detected, and where that is ambiguous the error names the option to set.
 
@@ -98,6 +103,7 @@ def read_table(
         carry: Columns, such as conditions and weights, to return in ``carried`` rather than in ``values``.
             A row that lacks one of them is left out.
         text: Those of the carried columns to keep as text even if they hold numbers.
+        keep_gaps: Whether to keep the rows that lack some of their values, with NaN in those cells.
 
     Returns:
         A ``Table``, whose ``values`` have shape (rows, columns) and whose ``notes`` say what was left out or assumed.
@@ -118,10 +124,9 @@ def read_table(
     wanted = _names(columns)
     unwanted = _names(exclude)
     carry = _names(carry)
-    options = ReadOptions(
-        separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing, keep_text=bool(carry)
-    )
-    with _reading(source, options) as grid:
+    layout = (separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing)
+    options = ReadOptions(*layout, keep_text=bool(carry), keep_gaps=keep_gaps)
+    with reading(source, options) as grid:
         if wanted:
             excluded = set(require(unwanted, grid.names))
             candidates = require(wanted, grid.names)
@@ -135,7 +140,7 @@ def read_table(
         kinds = None
         if not wanted and grid.array.ndim <= 2:
             kinds = unusable_columns(grid, kept)
-        return _table(grid, kept, _carried(grid, carry, text, options), kinds)
+        return _table(grid, kept, carried_cells(grid, carry, text, options), keep_gaps, kinds)
 
 
 def read_matching(
@@ -148,6 +153,7 @@ def read_matching(
     carry: Iterable[str] | None = None,
     text: Iterable[str] | None = None,
     ids: bool = False,
+    optional: list[str] | None = None,
     **options: Any,
 ) -> Table:
     """Read the columns that a model was fitted to, from a new source, under the model's names.
@@ -155,28 +161,51 @@ def read_matching(
     Columns are matched by name if both sides have names, and otherwise by position. A source as wide as the
     training table's ``source_columns`` is taken to be laid out like it, and ``exclude`` can remove extra columns
     from any other. With ``ids``, the other columns of text or whole numbers are kept as ``Table.ids``.
-    The other options are those of ``read_table``.
+    The ``optional`` columns are read if they are there. The other options are those of ``read_table``.
     """
     carry = _names(carry)
     columns = list(columns)
     settings = ReadOptions(**options, keep_text=bool(carry) or ids, keep_blank_end=ids)
-    with _reading(source, settings) as grid:
-        chosen = _by_label(grid, columns, named)
-        if chosen is None:
-            training_names = list(source_columns or ())
-            has_training_layout = len(training_names) == len(grid.names) != len(columns)
-            excluded = _names(exclude) + carry
-            if has_training_layout and not exclude:
-                chosen = require(columns, training_names)
-            else:
-                chosen = _by_position(grid, columns, named, excluded)
-            if named or grid.labels:
-                pairs = [f"{grid.names[at]} as {name}" for at, name in zip(chosen, columns, strict=True)]
-                grid.notes.append(f"Matched columns by position: {listing(pairs)}.")
-            if has_training_layout and not grid.labels:
-                grid.names = training_names
-        table = _table(grid, chosen, _carried(grid, carry, text, settings))
+    with reading(source, settings) as grid:
+        chosen = match_columns(grid, columns, named, list(source_columns or ()), _names(exclude), carry)
+        table = _table(grid, chosen, carried_cells(grid, carry, text, settings), settings.keep_gaps)
+        if optional is not None:
+            values = grid.matrix(optional_columns(grid, chosen, columns, optional, list(source_columns or ())))
+            table.optional = values if table.rows is None else values[table.rows]
     return replace(table, columns=columns, ids=_ids(grid, chosen) if ids else {})
+
+
+def match_columns(
+    grid: Grid, columns: list[str], named: bool, training_names: list[str], exclude: list[str], carry: list[str]
+) -> list[int]:
+    """Where a model's columns are in the grid. A grid that is laid out like the training table takes its names."""
+    chosen = _by_label(grid, columns, named)
+    if chosen is not None:
+        return chosen
+    has_training_layout = len(training_names) == len(grid.names) != len(columns)
+    if has_training_layout and not exclude:
+        chosen = require(columns, training_names)
+    else:
+        chosen = _by_position(grid, columns, named, exclude + carry)
+    if named or grid.labels:
+        pairs = [f"{grid.names[at]} as {name}" for at, name in zip(chosen, columns, strict=True)]
+        grid.notes.append(f"Matched columns by position: {listing(pairs)}.")
+    if has_training_layout and not grid.labels:
+        grid.names = training_names
+    return chosen
+
+
+def optional_columns(
+    grid: Grid, chosen: list[int], columns: list[str], optional: list[str], training_names: list[str]
+) -> list[int | None]:
+    """Where further columns of the training table are, by the names under which the model's own were ``chosen``."""
+    layouts = [grid.names]
+    if len(training_names) == len(grid.names):
+        layouts.append(training_names)
+    for names in layouts:
+        if locate(columns, names) == chosen:
+            return [None if at in grid.kinds else at for at in locate(optional, names)]
+    return [None] * len(optional)
 
 
 def read_columns(
@@ -191,11 +220,11 @@ def read_columns(
         {'site': array(['a', None], dtype=object), 'dose': array([1, 2])}
     """
     settings = ReadOptions(**options, keep_text=True)
-    with _reading(source, settings) as grid:
-        return _taken(grid, _carried(grid, _names(names) or grid.names, text, settings), None)
+    with reading(source, settings) as grid:
+        return taken(grid, carried_cells(grid, _names(names) or grid.names, text, settings), None)
 
 
-def _carried(grid: Grid, names: list[str], text: Any, options: ReadOptions) -> dict[str, np.ndarray]:
+def carried_cells(grid: Grid, names: list[str], text: Any, options: ReadOptions) -> dict[str, np.ndarray]:
     """The named columns with every row: text with None for a gap, or numbers with NaN."""
     categories = {*locate(_names(text), grid.names), *grid.categories}
     carried = {}
@@ -210,7 +239,7 @@ def _carried(grid: Grid, names: list[str], text: Any, options: ReadOptions) -> d
     return carried
 
 
-def _taken(grid: Grid, carried: dict[str, np.ndarray], rows: np.ndarray | None) -> dict[str, np.ndarray]:
+def taken(grid: Grid, carried: dict[str, np.ndarray], rows: np.ndarray | None) -> dict[str, np.ndarray]:
     """These rows of each column, as integers where they are whole and the source does not store them as floats."""
     taken = {}
     for (name, cells), column in zip(carried.items(), require(list(carried), grid.names), strict=True):
@@ -301,7 +330,7 @@ def _names(names: Any) -> list[str]:
 
 
 @contextmanager
-def _reading(source: Any, options: ReadOptions) -> Iterator[Grid]:
+def reading(source: Any, options: ReadOptions) -> Iterator[Grid]:
     """The source as a grid. An error about a file gains the file's name, and the option as a command spells it."""
     is_file = isinstance(source, str | os.PathLike)
     read = read_file if is_file else read_object
@@ -319,18 +348,24 @@ def _reading(source: Any, options: ReadOptions) -> Iterator[Grid]:
         raise ValueError(f"{os.fspath(source)}: {error}{spelling}") from error.__cause__
 
 
-def _is_missing(cells: np.ndarray) -> np.ndarray:
+def is_missing(cells: np.ndarray) -> np.ndarray:
     if cells.dtype == object:
         return np.equal(cells, np.array(None))
     return np.isnan(cells)
 
 
+def _constants(grid: Grid, kinds: dict[int, str]) -> dict[str, float]:
+    """The columns that have one value throughout. One that is mostly blank is more likely a mark than a constant."""
+    present = {grid.names[at]: grid.present(at) for at, kind in kinds.items() if kind == "constant"}
+    return {name: float(values[0]) for name, values in present.items() if 2 * len(values) > len(grid.array)}
+
+
 def _table(
-    grid: Grid, columns: list[int], carried: dict[str, np.ndarray], kinds: dict[int, str] | None = None
+    grid: Grid, columns: list[int], carried: dict[str, np.ndarray], keep_gaps: bool, kinds: dict[int, str] | None = None
 ) -> Table:
     """Cut the table from the grid. With ``kinds`` unusable columns are left out, and without they are errors."""
     lacking = {
-        column: _is_missing(cells)
+        column: is_missing(cells)
         for column, cells in zip(require(list(carried), grid.names), carried.values(), strict=True)
     }
     columns = [column for column in columns if column not in (kinds or {})]
@@ -340,11 +375,9 @@ def _table(
             raise ValueError(f"Column {name!r} is asked for twice.")
         if column in lacking:
             raise ValueError(f"Column {name!r} cannot be both modelled and a condition or a weight.")
-        if column in grid.faults or column in grid.kinds:
-            raise ValueError(
-                grid.faults.get(column) or f"Column {name!r} is a {grid.kinds[column]} column, not numbers."
-            )
-    rows, constant, notes = complete_rows(grid, columns, lacking)
+        grid.require_numbers(column)
+    rows, constant, notes = complete_rows(grid, columns, lacking, keep_gaps)
+    constants = _constants(grid, kinds or {})
     if kinds is not None:
         kinds = kinds | dict.fromkeys(constant, "constant")
         columns = [column for column in columns if column not in kinds]
@@ -373,5 +406,6 @@ def _table(
         source_rows=len(grid.array),
         shape=grid.array.shape[1:] if every_column else (len(columns),),
         source_columns=grid.names,
-        carried=_taken(grid, carried, rows),
+        carried=taken(grid, carried, rows),
+        constants=constants,
     )

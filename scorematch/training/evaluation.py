@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from torch import Tensor
 from scorematch.batch import Batch
 from scorematch.derivatives.traces import ExactTrace
 from scorematch.inputs import trainable_parameters
-from scorematch.model.fitted import FittedModel, decoded_conditions, intrinsic_dim
+from scorematch.model.fitted import FittedModel, decoded_conditions, energy_columns, intrinsic_dim
 from scorematch.rules.domains import OutsideDomain
 from scorematch.rules.scale import median_score_norm
 from scorematch.rules.traits import Loss, traits_of
 from scorematch.tables.names import distinct_names, listing, plural
 from scorematch.tables.table import Table, read_matching
+from scorematch.tables.writing import write_csv
+from scorematch.training.anomaly_columns import AnomalyColumns
 from scorematch.training.config.settings import CustomLossSettings, LossSettings
 from scorematch.training.setup.checks import check_loss_domain
 from scorematch.training.steps.automatic import SCALE_MULTIPLE
@@ -44,6 +47,15 @@ class Evaluation:
     ids: dict[str, list[str]]
     """The source's id and text columns, under names that differ from ``columns``."""
     summary: str
+
+    def write(self, path: Path, anomalies: AnomalyColumns) -> list[str]:
+        """Write a CSV file, and return its header."""
+        added = ["anomaly_score", "anomaly_p_value", "strange_columns"]
+        *added, strange = distinct_names([*self.columns, *self.ids, *added])[-len(added) :]
+        values = np.column_stack([self.values, anomalies.scores, anomalies.p_values])
+        text = self.ids | {strange: anomalies.strange_columns}
+        write_csv(path, [*self.columns, *added], values, text, text_at=len(self.columns))
+        return [*self.columns, *text, *added]
 
 
 def read_rows(
@@ -85,12 +97,13 @@ def _read_table(
     try:
         return read_matching(
             source,
-            model.columns,
+            energy_columns(model),
             model._named,
             source_columns=model.source_columns,
             carry=carry,
             text=[column for name, column in column_of.items() if name in categorical],
             ids=True,
+            optional=model.relations.names,
             **options,
         )
     except ValueError as error:

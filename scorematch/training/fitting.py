@@ -27,7 +27,7 @@ from scorematch.training.run_log import log
 from scorematch.training.setup import resuming
 from scorematch.training.setup.arguments import FitArguments
 from scorematch.training.setup.builder import build_domain_and_loss, build_training_setup
-from scorematch.training.setup.data_loading import has_too_few_rows, load_data
+from scorematch.training.setup.data_loading import has_too_few_rows, load_data, with_dependent_columns_decided
 from scorematch.training.steps import diffusion
 
 
@@ -58,7 +58,8 @@ def fit(
 
     **What happens to the rows.** Each of these steps is logged or warned of.
 
-    1. Columns of text, ids or one constant are left out, and so are rows with a missing value.
+    1. Columns of text, ids or one constant are left out. So are those that follow from others, such as a total, and
+       rows with a missing value, unless ``data.incomplete=impute`` is set.
     2. 15% of the rows, and at most 10,000, are held out to choose the best step, unless ``val`` is given.
     3. Rows with a value far beyond any tail of its column, such as a stray 999999, are left out.
     4. Rounded columns get uniform noise of one rounding step, since ties would let the loss fall without bound.
@@ -124,6 +125,7 @@ def run(
         simpler = "model=bounded" if resolved.settings.domain else "model=stack"
         resolved = _resolve_config(compose_config([simpler, *kept]), overrides, folder, arguments)
     settings, arguments, run_folder, is_resumed = resolved
+    settings = with_dependent_columns_decided(settings, arguments.energy)
     with ExitStack() as resources:
         # Make the Trainer, seed torch and start the log.
         session = RunSession(resources, settings, run_folder, is_resumed)

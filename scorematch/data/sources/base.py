@@ -32,6 +32,8 @@ class SourceArguments:
     def __post_init__(self) -> None:
         if self.options.batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, not {self.options.batch_size}.")
+        if self.options.incomplete not in ("drop", "impute"):
+            raise ValueError(f"incomplete must be drop or impute, not {self.options.incomplete!r}.")
         lacks_validation = self.val is None and not self.options.val_fraction
         if lacks_validation or min(self.fractions) < 0 or sum(self.fractions) >= 1:
             raise ValueError("val_fraction must be above 0, test_fraction at least 0, and their sum below 1.")

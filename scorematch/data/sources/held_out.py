@@ -78,7 +78,7 @@ class _HeldOutReader:
         # The training table decides the columns, and the options of a file's layout do not apply to an array.
         options = {key: value for key, value in self._arguments.reader.items() if key != "columns"}
         if not isinstance(source, str | os.PathLike):
-            options = {key: value for key, value in options.items() if key == "exclude"}
+            options = {key: value for key, value in options.items() if key in ("exclude", "keep_gaps")}
         # A category must stay text even if this file has only labels that look like numbers.
         categories = {name for name, values in self._train_given.items() if values.dtype == object}
         return read_matching(

@@ -24,6 +24,10 @@ def holds_items(data: Any) -> bool:
 
 def open_source(data: Any, arguments: SourceArguments) -> Source:
     """Read a table at once, a map-style Dataset by index, and anything else as a stream."""
+    if arguments.options.incomplete == "impute":
+        if isinstance(data, DataLoader | LightningDataModule) or is_folder(data):
+            raise ValueError("data.incomplete=impute needs all the rows at once. Pass a table, an array or a Dataset.")
+        arguments = replace(arguments, reader={**arguments.reader, "keep_gaps": True})
     if isinstance(data, LightningDataModule):
         return _from_module(data, arguments)
     if is_folder(data):

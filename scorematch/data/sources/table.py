@@ -13,6 +13,7 @@ from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.dequantization import are_copies
 from scorematch.data.seeds import Order
 from scorematch.data.sources.base import SourceArguments, SplitsInMemory
+from scorematch.data.sources.filling import with_gaps_filled
 from scorematch.data.sources.held_out import read_held_out
 from scorematch.data.sources.rows import (
     carried_columns,
@@ -56,6 +57,12 @@ class TableSource:
             self.table = self._rows.table
 
         self._train, val, test = self._split(arguments.fractions)
+        self.fingerprint = self._fingerprint()
+        if arguments.options.incomplete == "impute":
+            self._parts, notes = with_gaps_filled(self._parts, self._train, arguments)
+            self._rows = self._parts["data"]
+            self.table = self._rows.table
+            self.notes += notes
         splits = {"validation": self._rows.read(val), "test": self._rows.read(test)}
         for name in held_out:
             splits[name] = self._parts[name].read_all()
@@ -66,7 +73,6 @@ class TableSource:
         self.count: int | None = len(self._train)
         self.batch_size = self._shuffle.batch_size
         self.batches_per_pass: int | None = self._shuffle.batches_per_pass
-        self.fingerprint = self._fingerprint()
 
     def scan(self) -> Iterator[tuple[str, Batch]]:
         for name, part in self._parts.items():

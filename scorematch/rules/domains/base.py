@@ -470,6 +470,12 @@ def require_domain(domain: Any) -> Domain | None:
     return domain
 
 
+def is_solid(domain: Domain, rows: Tensor) -> bool:
+    """Whether the density is one of the columns themselves. A user's own chart may wrap them round or fold them."""
+    has_own_chart = not type(domain).chart.__module__.startswith("scorematch.")
+    return domain.normal(rows[:1]) is None and not has_own_chart
+
+
 def check_cap(cap: Any) -> float | None:
     """A positive cap on a domain's weights, or None for no cap."""
     if cap is None:

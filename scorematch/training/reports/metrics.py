@@ -11,7 +11,8 @@ from scorematch.data.datamodule import TableDataModule
 from scorematch.data.seeds import seeded
 from scorematch.derivatives import paths
 from scorematch.derivatives.traces import ExactTrace, Trace
-from scorematch.model.fitted import FittedModel, decoded_conditions, in_data_units
+from scorematch.model.fitted import FittedModel, decoded_conditions
+from scorematch.model.units import in_data_units
 from scorematch.risk.sure import PosteriorMean, sure
 from scorematch.rules.diffusion import require_noise_conditional
 from scorematch.rules.divergence import divergence

@@ -80,7 +80,26 @@ def load_data(
         sync_initial_sample=sync,
         **_options(settings, domain, robust),
     )
+    if settings.denoise_sigma and (dependent := module.relations.names):
+        raise ValueError(
+            f"Column {dependent[0]!r} follows exactly from others, so it has no noise of its own to remove. "
+            f"Leave it out with data.exclude=[{dependent[0]}]."
+        )
     return module, truth
+
+
+def with_dependent_columns_decided(settings: Settings, energy: nn.Module | None) -> Settings:
+    """Resolve ``drop_dependent=auto``. An energy whose width is given expects every column that has a density.
+
+    A stored config gives the width, so a resumed run would decide otherwise if the choice were not written out.
+    """
+    if settings.preprocessing.drop_dependent != "auto":
+        return settings
+    is_sized_by_run = energy is None and "dim" not in settings.model and _users_forward(settings, None) is None
+    # Denoising takes every cell to have noise of its own.
+    drops = is_sized_by_run and not settings.denoise_sigma
+    preprocessing = settings.preprocessing.model_copy(update={"drop_dependent": drops})
+    return settings.model_copy(update={"preprocessing": preprocessing})
 
 
 def has_too_few_rows(settings: Settings, arguments: FitArguments) -> bool:
@@ -96,7 +115,8 @@ def has_too_few_rows(settings: Settings, arguments: FitArguments) -> bool:
         if not path.is_file() or path.stat().st_size > _SURELY_ENOUGH_BYTES:
             return False
         carry = carried_columns(config.given, config.weights or None)
-        data = read_table(path, config.columns, exclude=config.exclude, carry=carry, **config.options)
+        options: dict[str, Any] = config.options | {"keep_gaps": config.incomplete == "impute"}
+        data = read_table(path, config.columns, exclude=config.exclude, carry=carry, **options)
     if isinstance(data, TableDataModule):
         data = data.table
     if isinstance(data, Table):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 from torch import Tensor
 
 from scorematch.data.conditions import Columns, Conditions
-from scorematch.model.fitted import FittedModel
+from scorematch.model.fitted import FittedModel, energy_columns
 from scorematch.rules.domains.views import View
 from scorematch.training.reports.plotting.density_plot import DensityPlot, view_of
 from scorematch.training.reports.plotting.style import (
@@ -120,7 +120,7 @@ def _draw_planes(strip: SubFigure, model: FittedModel, view: View, settings: lis
         DensityPlot(model, View(view.labels, view.spans, anchor), [setting.given]).draw_contours(axes, _GRID_SIZE)
         scatter(axes, setting.rows[: MAX_POINTS // 8], DATA_COLOR)
         axes.set_title(setting.title, parse_math=False)
-        label_axes(axes, model.columns[0])
+        label_axes(axes, energy_columns(model)[0])
     view.decorate(panels[0])
 
 
@@ -151,4 +151,4 @@ def _draw_band(axes: Axes, plot: DensityPlot, rows: Tensor, name: str, values: n
     scatter(axes, torch.column_stack([torch.as_tensor(values).to(rows), rows[:, 0]]), DATA_COLOR)
     axes.set_ylim(float(x[0]), float(x[-1]))
     axes.legend(frameon=False)
-    label_axes(axes, name, model.columns[0])
+    label_axes(axes, name, energy_columns(model)[0])

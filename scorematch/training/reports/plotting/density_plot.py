@@ -11,7 +11,7 @@ from matplotlib.contour import ContourSet
 from torch import Tensor
 
 from scorematch.batch import Batch
-from scorematch.model.fitted import FittedModel
+from scorematch.model.fitted import FittedModel, energy_columns
 from scorematch.rules.diffusion import require_noise_conditional
 from scorematch.rules.domains.boxes import is_box
 from scorematch.rules.domains.views import MapView, View
@@ -29,14 +29,14 @@ def view_of(model: FittedModel, rows: Tensor) -> View:
     if model.degrees is not None:
         return MapView(rows, model.degrees.first_longitude)
     if model.domain is not None:
-        return model.domain.flat_view(rows, model.columns)
+        return model.domain.flat_view(rows, energy_columns(model))
     # A column that is modelled through its log or logit has no density beyond its bounds.
     warp = model.preprocessing.warp
     spans = []
     for column in range(min(2, rows.shape[1])):
         low, high = bulk_span(rows[:, column], margin=0.15)
         spans.append((max(low, float(warp.low[column])), min(high, float(warp.high[column]))))
-    return View(model.columns, spans, anchor=rows.median(0).values)
+    return View(energy_columns(model), spans, anchor=rows.median(0).values)
 
 
 @dataclass(frozen=True)

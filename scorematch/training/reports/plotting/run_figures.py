@@ -10,7 +10,7 @@ from scorematch.data.seeds import seeded
 from scorematch.drawing import graph_figure
 from scorematch.energies.protocols import Interacting
 from scorematch.hooks import implements
-from scorematch.model.fitted import FittedModel, decoded_conditions
+from scorematch.model.fitted import FittedModel, decoded_conditions, energy_columns
 from scorematch.training.reports.plotting import figures
 from scorematch.training.reports.plotting.density import density_figure
 from scorematch.training.run_log import log
@@ -40,13 +40,13 @@ def run_figures(model: FittedModel, train: Batch, final: bool) -> dict[str, Figu
         except ValueError as error:
             log.info(f"The figures show no samples. {error}")
     drawn = {"density": density_figure(model, rows, decoded_conditions(model, train.given), samples)}
-    if samples is not None and len(model.columns) > 2:
-        drawn["marginals"] = figures.marginals_figure(rows, samples, model.columns)
-        drawn["pairs"] = figures.pairs_figure(rows, samples, model.columns)
+    if samples is not None and len(energy_columns(model)) > 2:
+        drawn["marginals"] = figures.marginals_figure(rows, samples, energy_columns(model))
+        drawn["pairs"] = figures.pairs_figure(rows, samples, energy_columns(model))
     if final and implements(model.energy, Interacting):
         strengths = model.energy.interactions()
-        if strengths is not None and len(strengths) == len(model.columns) > 2:
-            drawn["interactions"] = graph_figure(model.columns, _clear_of_noise(strengths.detach().cpu()))
+        if strengths is not None and len(strengths) == len(energy_columns(model)) > 2:
+            drawn["interactions"] = graph_figure(energy_columns(model), _clear_of_noise(strengths.detach().cpu()))
     return drawn
 
 
@@ -73,4 +73,6 @@ def _samples(model: FittedModel, like: Batch, count: int, final: bool) -> Tensor
         drawn = model.sample_with_report(count, given=given)
     if final and not drawn.report.mixed:
         log.info("The short chains behind the figures have not mixed; scorematch-sample can run longer ones.")
-    return drawn.values.cpu()
+    if model.degrees:
+        return drawn.values.cpu()
+    return model.read_rows(drawn.values).cpu()

@@ -1,0 +1,1 @@
+"""The density of some cells of a row, given the others."""
