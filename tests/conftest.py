@@ -36,3 +36,23 @@ def events():
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     return lambda folder: EventAccumulator(str(folder / "tensorboard"), {"images": 0, "scalars": 0}).Reload()
+
+
+@pytest.fixture(scope="session")
+def untrained():
+    """Overrides for a model that keeps its starting fit."""
+    return ["trainer.max_steps=0", "trainer.enable_progress_bar=false", "callbacks.check_likelihood=false"]
+
+
+@pytest.fixture
+def ledger():
+    """A table with an id, a total, a constant, a set of indicators and a grade."""
+    random = np.random.default_rng(0)
+    rent = random.normal(500, 50, 600)
+    food = 0.4 * rent + random.normal(0, 10, 600)
+    kind = random.choice(3, 600, p=[0.5, 0.3, 0.2])
+    indicators = {name: (kind == at).astype(int) for at, name in enumerate(["flat", "house", "boat"])}
+    columns = {"rent": rent, "food": food, "total": rent + food, "year": 2020, **indicators}
+    grade = np.array([1, 2, 5])[kind]
+    grade[::3] = 2
+    return pd.DataFrame({"id": [f"p{row:03}" for row in range(600)], **columns, "grade": grade})

@@ -21,6 +21,8 @@ _MIN_FACTOR = 0.2
 _MAX_FACTOR = 4.0
 # A row whose step falls below this share of the longest one has met a singularity or a value that is not finite.
 _MIN_STEP = 1e-5
+# A row that needs more steps is caught in a crease, along which it could crawl for hours. Most need about twenty.
+_MAX_STEPS = 1000
 
 
 class Solution(NamedTuple):
@@ -38,7 +40,9 @@ def solve(rate: Rate, state: Tensor, start: float, end: float, tolerance: Tolera
     step = torch.full_like(remaining, max_step / 2)
     slope = rate(end - direction * remaining, state, rows)
     accepted_steps = 0
-    while len(rows):
+    for _ in range(_MAX_STEPS):
+        if not len(rows):
+            break
         time = end - direction * remaining
         step = torch.minimum(step, remaining)
         proposed, last_slope, error = _step(rate, time, state, slope, direction * step, rows)

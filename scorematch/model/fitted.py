@@ -505,7 +505,7 @@ class FittedModel(nn.Module):
         Example:
             >>> import scorematch as sm
             >>> x = torch.randn(2000, 1) + 0.1 * torch.randn(2000, 2)
-            >>> model = sm.fit(x, overrides=["model=mixture", "+model.components=1", "trainer.max_steps=0"])
+            >>> model = sm.fit(x, overrides=["model=mixture", "model.components=1", "trainer.max_steps=0"])
             >>> gaps = torch.tensor([[1.0, torch.nan]])
             >>> model.impute(gaps).round().tolist(), model.impute(gaps, draws=100).shape
             ([[1.0, 1.0]], torch.Size([100, 1, 2]))

@@ -31,6 +31,8 @@ _COMPARISON_WEIGHT = 0.6
 _COMPACT_COMPARISON_WEIGHT = 4.0
 # A comparison takes four values of the energy, so only one row in this many gets one.
 _ROWS_PER_COMPARISON = 4
+# The sphere's random walk only approximates diffusion, so the bound on the curvature gets this much room.
+_CURVATURE_SLACK = 2.0
 
 
 def has_diffusion(domain: Domain | None) -> bool:
@@ -167,7 +169,20 @@ class DiffusionLoss(nn.Module):
         # The kernel k(σs) has the first term of the energy σE, and σ times its second.
         with weighted_by(sigma.square()):
             terms = rule._terms(energy, noisy, {**batch.conditions, "sigma": sigma}, reduced=False, scales=sigma)
-        return terms.gradient + sigma * terms.curvature
+        curvature = sigma * terms.curvature
+        if rule.kernel.quadratic and isinstance(rule.trace, ExactTrace):
+            curvature = _without_impossible_rewards(curvature, space)
+        return terms.gradient + curvature
+
+
+def _without_impossible_rewards(curvature: Tensor, space: Space) -> Tensor:
+    """Hyvärinen's term 2σ² Δlog p, reflected where it is well below what any diffused density can have.
+
+    Diffusion keeps σ² Δlog p ≥ -n in n dimensions (Li and Yau 1986), so the truth's loss stays as it is. Without this,
+    a network can grow thin walls: many rows reward their flanks, and clipping hides the few that hit their crests.
+    """
+    floor = -2 * _CURVATURE_SLACK * space.degrees
+    return curvature + 2 * (floor - curvature).relu()
 
 
 def _between_levels(energy: Energy, batch: Batch, space: Space, sigmas: Tensor) -> Tensor:

@@ -105,8 +105,8 @@ def test_bad_options_are_named(frame, options, message):
 def test_too_few_rows_and_collinear_columns_are_named(frame):
     with pytest.raises(ValueError, match="Too few rows"):
         TableDataModule(frame[:8])
-    with pytest.raises(ValueError, match="mass, double are collinear"):
-        TableDataModule(frame.assign(double=2 * frame["mass"] + 1))
+    with pytest.raises(ValueError, match="mass, square are collinear"):
+        TableDataModule(frame.assign(square=frame["mass"] ** 2), log=["mass", "square"])
 
 
 def test_a_large_npy_file_is_never_held_in_memory(tmp_path, monkeypatch):

@@ -33,7 +33,7 @@ def inpaint(target: Target, sigmas: Tensor, x: Tensor, random: Randomness) -> Te
                     noisy = noisy + removed_variance.sqrt() * random.normal(*x.shape)
                 noisy = torch.where(is_known, x + upper * random.normal(*x.shape), noisy)
                 # A step of the reverse diffusion. Its noise keeps the variance right where the density is wide.
-                noisy = noisy - removed_variance * target.at(sigma=upper).gradient(noisy)
+                noisy = noisy - removed_variance * target.at(sigma=upper.to(sigmas)).gradient(noisy)
                 noisy = noisy + removed_variance.sqrt() * _noise_share(upper, lower) * random.normal(*x.shape)
             bar.update()
     return torch.where(is_known, x, noisy)
