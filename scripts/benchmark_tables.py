@@ -141,6 +141,8 @@ def main() -> None:
     options = parser.parse_args()
     logging.getLogger("scorematch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="sklearn")
+    # The tables are taken as they are, whatever advice their bounded columns get.
+    warnings.filterwarnings("ignore", module="scorematch.training.setup")
     all_tables = sorted(path.stem for path in (options.data / "adbench").glob("*.npz"))
     for job in options.jobs:
         if job == "inpainting":

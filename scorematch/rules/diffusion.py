@@ -75,7 +75,8 @@ class DiffusionLoss(nn.Module):
     Each row draws a level from the energy's range ``sigmas``, and diffuses for the time σ² in the rule's domain.
     The rule's kernel is then applied to σ ∇log p, which has about the same size at every level. For Hyvärinen's
     kernel that is σ² times the usual loss. In R^d, the denoising loss has the same minimiser and needs no trace, so it
-    is used instead.
+    is used instead. On the sphere and the torus, its exact form gives no reward for a sharper peak than a diffused
+    density can have, which keeps a network from growing thin walls.
 
     Args:
         rule: A ``ScoreMatchingLoss`` with any kernel and trace, in R^d or on a ``Sphere`` or a ``Torus``. The default

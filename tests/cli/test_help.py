@@ -18,6 +18,7 @@ GROUPS = {
     "estimate": ["domain", "loss"],
     "denoise": ["trace"],
     "sample": [],
+    "impute": [],
 }
 CHOICES = [(name, "") for name in GROUPS] + [
     (name, f"{group}={path.stem}")

@@ -41,7 +41,7 @@ def test_planted_relations_are_found_and_hold_on_new_rows(seed, free, dependent,
 def test_shares_in_float32_are_named_in_a_note():
     data = TableDataModule(torch.distributions.Dirichlet(torch.full((3,), 4.0)).sample((300,)))
     assert data.shape == (2,)
-    assert any("x2 = 1 - x0 - x1" in note for note in data.notes)
+    assert any("x0 = 1 - x1 - x2" in note for note in data.notes)
 
 
 def test_a_column_that_is_only_close_to_a_total_stays(frame):
@@ -102,13 +102,6 @@ def test_a_broken_relation_or_constant_is_an_anomaly(model, ledger, column):
 def test_an_energy_of_a_given_width_keeps_its_rounded_columns(ledger, untrained):
     model = sm.fit(ledger[KINDS], energy=sm.GaussianEnergy(3), overrides=untrained)
     assert model.shape == (3,)
-
-
-def test_a_run_with_dependent_columns_resumes(ledger, quick, tmp_path):
-    ledger.to_csv(tmp_path / "rows.csv", index=False)
-    first = sm.fit(tmp_path / "rows.csv", overrides=quick, folder=tmp_path / "run")
-    resumed = sm.fit(overrides=[f"resume={tmp_path / 'run'}", "trainer.max_steps=40"])
-    assert resumed.shape == first.shape == (5,)
 
 
 def test_a_total_cannot_be_denoised(ledger, untrained):

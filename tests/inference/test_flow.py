@@ -148,3 +148,17 @@ def test_the_solver_follows_rows_of_different_speeds_in_either_direction(start, 
     solved = solve(rate, torch.ones(3, 1, dtype=torch.float64), start, end, lambda time, state: 1e-8 * state, 1.0)
     truth = (((speeds * end).sin() - (speeds * start).sin()) / speeds).exp()
     assert torch.allclose(solved.state[:, 0], truth, rtol=1e-5)
+
+
+def test_the_solver_gives_up_on_a_row_in_a_crease_and_finishes_the_others():
+    stiffness = torch.tensor([[1.0], [1e4]], dtype=torch.float64)
+    calls = []
+
+    def rate(time, state, rows):
+        calls.append(len(rows))
+        return -stiffness[rows] * (state - time[:, None])
+
+    solved = solve(rate, torch.ones(2, 1, dtype=torch.float64), 0, 5, lambda time, state: 1e-6, 1.0)
+    assert solved.state[0, 0] == pytest.approx(4 + 2 * math.exp(-5), abs=1e-5)
+    assert solved.state[1].isnan().all()
+    assert len(calls) < 10_000

@@ -55,6 +55,19 @@ def test_the_sphere_and_the_torus_have_the_means_that_their_heat_kernels_give():
     assert truth == mean_loss(sm.ScoreMatchingLoss(domain=sm.Torus()), energy, [0.0])
 
 
+def test_a_curvature_that_no_diffused_density_has_earns_no_reward():
+    """On the circle at σ = 0.1, E = -a cos x has the curvature term -0.02 a cos x, which is reflected at -4."""
+
+    def loss(y, a):
+        curvature = -0.02 * a * np.cos(y)
+        return (0.01 * (a * np.sin(y)) ** 2 + max(curvature, -8 - curvature)) * stats.norm.pdf(y, 0, 0.1)
+
+    for a in (100, 1000):
+        energy = AtOneLevel(lambda x, a=a: -a * x[:, 0].cos(), 0.1)
+        truth = integrate.quad(loss, -1, 1, args=(a,))[0]
+        assert truth == mean_loss(sm.ScoreMatchingLoss(domain=sm.Torus()), energy, [0.0])
+
+
 def test_the_coupling_is_least_where_every_level_has_the_same_constant():
     class Tilted(nn.Module):
         """N(0, 1 + σ²), with a wrong constant of slope × log σ, which no score in x can see."""

@@ -145,3 +145,17 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole(quick, tmp_path, monkey
     assert torch.load(checkpoint, weights_only=True)["progress"]["step"] == 0
     assert not list(tmp_path.rglob("*.tmp"))
     assert sm.fit(overrides=[f"resume={tmp_path}"]).metrics["best_step"] == 30
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_with_dependent_columns_and_gaps_resumes(ledger, quick, broken_and_resumed, tmp_path):
+    ledger.loc[::4, "food"] = None
+    ledger.to_csv(tmp_path / "rows.csv", index=False)
+
+    def fit(overrides, folder):
+        return sm.fit(overrides=overrides, folder=folder)
+
+    overrides = ["data=file", f"data.path={tmp_path / 'rows.csv'}", "data.incomplete=impute", *quick]
+    whole, resumed = fit(overrides, None), broken_and_resumed(fit, overrides, 7)
+    assert resumed.shape == (5,)
+    torch.testing.assert_close(resumed.anomaly_p_value(ledger.dropna()), whole.anomaly_p_value(ledger.dropna()))
