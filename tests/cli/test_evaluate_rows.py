@@ -29,7 +29,8 @@ def test_every_row_comes_back_with_its_ids(command):
         "tag,x,code,score,other\n# 2 well,0.5,007,good,1.5\n=1+1,,12,NA,2.5\n#3,-1,1e3,,0.5\nlast well,,,,\n,,,,\n"
     )
     scores, _ = evaluate(command)
-    assert list(scores) == ["row", "energy", "score", "log_prob", "tag", "code", "score.1"]
+    assert list(scores)[:7] == ["row", "energy", "score", "log_prob", "tag", "code", "score.1"]
+    assert list(scores)[7:] == ["strange_columns", "anomaly_score", "anomaly_p_value"]
     assert scores["tag"].tolist() == ["# 2 well", "'=1+1", "#3", "last well", ""]
     assert scores["code"].tolist() == ["007", "12", "1e3", "", ""]
     assert scores["score.1"].tolist() == ["good", "NA", "", "", ""]

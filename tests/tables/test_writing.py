@@ -81,11 +81,11 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
 
 
-@pytest.mark.parametrize("first", [False, True])
-def test_text_comes_back_and_no_spreadsheet_runs_it(tmp_path, first):
+@pytest.mark.parametrize(("text_at", "position"), [(None, 1), (0, 0)])
+def test_text_comes_back_and_no_spreadsheet_runs_it(tmp_path, text_at, position):
     ids = ["007", "#12", "-3", "=1+1", "@ann", "-x", "'=a", "'5", "a\rb", 'c,"d"\ne', "é", "NA", ""]
-    write_csv(tmp_path / "t.csv", ["x"], np.arange(len(ids))[:, None] ** 2 + 0.5, {"id": ids}, first)
+    write_csv(tmp_path / "t.csv", ["x"], np.arange(len(ids))[:, None] ** 2 + 0.5, {"id": ids}, text_at)
     with (tmp_path / "t.csv").open(newline="", encoding="utf-8-sig") as file:
-        written = [row[not first] for row in csv.reader(file)]
+        written = [row[position] for row in csv.reader(file)]
     assert written == ["id", "007", "#12", "-3", "'=1+1", "'@ann", "'-x", "''=a", "''5", *ids[8:]]
     assert read_matching(tmp_path / "t.csv", ["x"], True, ids=True).ids == {"id": ids}
