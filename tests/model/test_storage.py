@@ -125,3 +125,12 @@ def test_a_domain_is_stored_or_asked_for(tmp_path):
     with pytest.raises(ValueError, match="code of your own"):
         sm.load(path)
     assert not (tmp_path / "called").exists()
+
+
+def test_format_3_keeps_relations_whole_values_and_held_out_rows():
+    model = sm.load(STORED / "v3" / "relations.pt")
+    expected = json.loads((STORED / "v3" / "expected.json").read_text())["relations"]
+    np.testing.assert_allclose(model.anomaly_p_value(expected["x"]), expected["p_value"])
+    rent, rooms, food, total = model.sample(100, rounded=True).T
+    np.testing.assert_allclose(total, rent + food)
+    assert set(rooms.tolist()) == {1, 2, 3, 4}
