@@ -120,12 +120,12 @@ def inpainting(options: argparse.Namespace) -> None:
     print(f"{drawn.shape[:2].numel()} completions took {seconds:.0f} s.")
 
     rows = torch.cat([whole[None], shown[None], drawn])[:, :, 0]
-    figure = Figure(figsize=(6.4, 4.6), dpi=100, layout="constrained")
+    figure = Figure(figsize=(6.4, 4.6), dpi=100)
     axes = figure.subplots(subplot_kw={"facecolor": "lightsteelblue", "xticks": []})
     axes.imshow(rows.permute(0, 2, 1, 3).reshape(28 * len(rows), -1), cmap="gray_r", vmin=0, vmax=255)
     labels = ["test digit", "shown", *(f"draw {number + 1}" for number in range(len(drawn)))]
     axes.set_yticks(np.arange(len(rows)) * 28 + 14, labels)
-    figure.savefig(options.images / "inpainting.png")
+    figure.savefig(options.images / "inpainting.png", bbox_inches="tight")
 
 
 def main() -> None:
