@@ -115,7 +115,10 @@ class RowScreen:
         is_bounded = self._warp.low.isfinite() | self._warp.high.isfinite()
         found = find_relations(sample.x, self._columns, is_bounded)
         order = cell_order(self._columns, found)
-        is_rounded = (found.matrix * widths[order]).any(1)
+        noise_variances = (found.matrix * widths[order]).square().sum(1) / 12
+        variances = (found.matrix * sample.x.std(0)[order]).square().sum(1)
+        # Very fine rounding, as of large sums to the cent, leaves the rows as collinear as they were.
+        is_rounded = noise_variances > COLLINEAR * variances
         is_confirmed = ~found.are_broken(held_out[:, order]).any(0)
         return found.only(~is_rounded | (is_confirmed & even_if_rounded), self._columns)
 

@@ -41,6 +41,8 @@ def round_cells(cells: Tensor, is_free: Tensor, values: Mapping[int, Tensor], re
         rounded[:, column] = torch.where(is_free[:, column], nearest, cells[:, column])
         is_stepped[:, column] = is_free[:, column]
     is_continuous = is_free & ~is_stepped
+    # A row that misses a relation by too little to break it would still blur it.
+    rounded = _corrected(rounded, is_continuous, relations)
 
     # Rounding each cell alone can give two indicators of one set, or parts that miss their total.
     rows = torch.arange(len(cells), device=cells.device)
@@ -48,10 +50,9 @@ def round_cells(cells: Tensor, is_free: Tensor, values: Mapping[int, Tensor], re
         rows = rows[relations.are_broken(rounded[rows]).any(1)]
         if not len(rows):
             return rounded
-        rounded[rows] = _corrected(rounded[rows], is_continuous[rows], relations)
         stepped = _cheapest_step(rounded[rows], cells[rows], is_stepped[rows], values, relations)
         has_moved = (stepped != rounded[rows]).any(1)
-        rounded[rows] = stepped
+        rounded[rows] = _corrected(stepped, is_continuous[rows], relations)
         if not has_moved.any():
             break
     # If no allowed values keep a relation, the relation wins.

@@ -52,6 +52,21 @@ def test_relations_and_whole_values_are_found_despite_gaps(ledger, untrained):
     assert filled["grade"].isin([1, 2, 5]).all()
 
 
+def test_a_draw_that_nearly_keeps_a_relation_is_put_on_it():
+    parts = 1e6 + np.random.default_rng(0).standard_normal((500, 2))
+    data = TableDataModule(hidden(np.c_[parts, parts.sum(1)], 0.2), incomplete="impute")
+    np.testing.assert_allclose(data.relations.slopes, [[1, 1]], rtol=1e-8)
+
+
+def test_a_total_to_the_cent_is_left_out_with_or_without_gaps():
+    parts = np.random.default_rng(0).normal(5000, 300, (3000, 2)).round(2)
+    rows = np.c_[parts, parts.sum(1)]
+    whole = TableDataModule(rows)
+    assert whole.noise_widths.any()
+    for data in (whole, TableDataModule(hidden(rows, 0.2), incomplete="impute")):
+        np.testing.assert_allclose(data.relations.slopes, [[1, 1]], rtol=1e-8)
+
+
 def test_conditions_inform_the_draws():
     c = np.arange(1000) % 2
     rows = hidden(10 * c[:, None] + np.random.default_rng(0).standard_normal((1000, 2)), 0.4)
