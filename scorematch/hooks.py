@@ -6,11 +6,12 @@ nothing: an attribute is a hook only if it can be called in the way that its pro
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat, TypeGuard, TypeVar
 
 from torch import nn
+
+from scorematch.warning import warn
 
 Result = TypeVar("Result")
 Hooked = TypeVar("Hooked")
@@ -43,10 +44,9 @@ def implements(owner: object, protocol: Callable[..., Hooked]) -> TypeGuard[Hook
     if signature is None or _fits(signature, declared, owner):
         return True
     if list(signature.parameters)[:1] == list(declared.parameters)[:1]:
-        warnings.warn(
+        warn(
             f"{type(owner).__name__}.{name}({', '.join(signature.parameters)}) is not called, because the hook of "
-            f"that name is {name}({', '.join(declared.parameters)}). Give it those arguments, or another name.",
-            stacklevel=1,
+            f"that name is {name}({', '.join(declared.parameters)}). Give it those arguments, or another name."
         )
     return False
 

@@ -1,7 +1,6 @@
 """The one route from what a user passes to the rows that an energy takes."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
@@ -10,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
+
+from scorematch.warning import warn
 
 Result = TypeVar("Result")
 
@@ -159,7 +160,7 @@ def as_kept_rows(x: Any, name: str = "x", *, flat: bool = True) -> KeptRows:
         values = as_table(x, name)
         return KeptRows(values, _default_names(values), None, len(values))
     has_masked_cell = np.ma.getmaskarray(x).reshape(len(x), -1).any(1)
-    warnings.warn(f"{name}: Left out {has_masked_cell.sum()} of {len(x)} rows for masked values.", stacklevel=3)
+    warn(f"{name}: Left out {has_masked_cell.sum()} of {len(x)} rows for masked values.")
     positions = np.flatnonzero(~has_masked_cell)
     values = as_table(x[positions], name)
     return KeptRows(values, _default_names(values), positions, len(x))
@@ -182,7 +183,7 @@ def _read(source: Any, name: str) -> KeptRows:
     else:
         table = read_table(source)
         if table.rows is not None or table.columns != table.source_columns:
-            warnings.warn(f"{name}: {' '.join(table.notes)}", stacklevel=4)
+            warn(f"{name}: {' '.join(table.notes)}")
     values = as_tensor(table.values[:]).reshape(-1, *table.shape)
     return KeptRows(values, table.columns, table.rows, table.source_rows)
 

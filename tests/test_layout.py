@@ -41,6 +41,8 @@ LAYERS = [
     "schema",
     "drawing",
     "progress",
+    "threads",
+    "warning",
     "lazy",
 ]
 

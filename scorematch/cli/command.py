@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from scorematch.cli.help import print_help
 from scorematch.schema import Section
+from scorematch.threads import shares_cores
 from scorematch.training.config.descriptions import describe_config
 from scorematch.training.config.groups import CONFIGS
 from scorematch.training.config.overrides import quote_literals, short_message
@@ -63,7 +64,7 @@ def launch(config_name: str, task: Callable[[DictConfig], Any], schema: type[Sec
     def guarded(config: DictConfig) -> None:
         # A sweep goes on past a run that fails.
         try:
-            task(config)
+            shares_cores(task)(config)
         except _USER_ERRORS as error:
             report(error)
 

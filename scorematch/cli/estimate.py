@@ -26,6 +26,7 @@ from scorematch.training.config.overrides import resolved
 from scorematch.training.config.settings import LossSettings, Names, ReaderSettings, Section, validated
 from scorematch.training.steps.configured_loss import build_kernel
 from scorematch.validators import check_choice
+from scorematch.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,7 +146,7 @@ def _fit_family(
     # The estimate's own warnings are printed under its table, so only the others are repeated here.
     for warning in caught:
         if str(warning.message) not in result.notes:
-            warnings.warn(warning.message, stacklevel=1)
+            warn(warning.message)
     return result
 
 

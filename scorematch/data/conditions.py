@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from scorematch.data.condition_columns import Columns, are_generated, as_array, condition_columns, has_all, is_number
 from scorematch.tables.names import as_option, listing, locate, require
+from scorematch.warning import warn
 
 # Integers that count from 0 or 1 are classes, up to this many. In a table, longer counts are mostly ages or times.
 _MAX_CLASSES = 100
@@ -54,10 +54,9 @@ class Condition:
         margin = _RANGE_MARGIN * (self.high - self.low)
         is_far = (numbers < self.low - margin) | (numbers > self.high + margin)
         if is_far.any():
-            warnings.warn(
+            warn(
                 f"The condition {self.name!r} is {numbers[is_far][0]:g}, far outside its training range of "
-                f"{self.low:g} to {self.high:g}. The model has seen nothing there.",
-                stacklevel=2,
+                f"{self.low:g} to {self.high:g}. The model has seen nothing there."
             )
         return ((numbers - self.centre) / self.scale)[:, None]
 

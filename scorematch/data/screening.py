@@ -1,6 +1,5 @@
 """Checks of the rows before training: bounds, outliers, rounding and collinear columns."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 
@@ -19,12 +18,11 @@ from scorematch.energies.warped import Warp
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 from scorematch.rules.domains import Domain, OutsideDomain
 from scorematch.tables.names import plural
+from scorematch.warning import warn
 
 # Enough to find the grid of an image's values.
 _PIXELS = 50_000
 _LISTED_CELLS = 10
-# Warnings point at the line that built the DataModule, two calls above these methods.
-_CALLER = 3
 
 
 class RowScreen:
@@ -56,7 +54,7 @@ class RowScreen:
         limits = OutlierLimits.of(self._warp(sample), pooled=self._has_images)
         cells = self._outlying_cells(limits)
         if cells:
-            warnings.warn(self._outlier_message(cells, drop_wild), stacklevel=_CALLER)
+            warn(self._outlier_message(cells, drop_wild))
         if drop_wild:
             self._limits = limits
 
@@ -136,7 +134,7 @@ class RowScreen:
                 f"Leave one out, as with data.exclude=[{names[-1]}]. {advice or ''}".strip()
             )
         if advice:
-            warnings.warn(f"The rows lie on a surface, where they have no density. {advice}", stacklevel=_CALLER)
+            warn(f"The rows lie on a surface, where they have no density. {advice}")
 
     def _is_on_surface(self, x: Tensor) -> bool:
         return self._domain is not None and self._domain.normal(x[:1]) is not None
@@ -195,7 +193,7 @@ class RowScreen:
         # A domain explains the boundaries, and a surface is better advice than any for one column.
         if self._domain is None and not surface_advice(sample.x):
             for message in diagnosis.warnings:
-                warnings.warn(message, stacklevel=_CALLER + 1)
+                warn(message)
         steps = torch.as_tensor(diagnosis.steps).double()
         return noise_widths(sample.x, steps, diagnosis.duplicates), diagnosis.notes
 

@@ -19,6 +19,7 @@ from scorematch.inputs import as_tensor
 from scorematch.progress import bar as progress_bar
 from scorematch.risk.sure import PosteriorMean, sure
 from scorematch.rules.loss import ScoreMatchingLoss
+from scorematch.threads import shares_cores
 from scorematch.validators import check_count, check_positive
 
 _MIN_SIDE = 16
@@ -70,6 +71,7 @@ class Denoised:
         return text
 
 
+@shares_cores
 def denoise(
     image: Any,
     sigma: float,

@@ -1,10 +1,10 @@
 """Whether an image's noise is what SURE assumes, and a fix where it was clipped."""
 
-import warnings
-
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from scorematch.warning import warn
 
 # Rounding alone ties a few pixels at the ends of the range.
 _PILED = 1e-3
@@ -78,8 +78,7 @@ def check_level(image: Tensor, sigma: float) -> None:
     if not 0.2 < level < 50:
         raise ValueError(f"sigma={sigma:g} cannot be this image's noise. {advice}, which for a PNG run from 0 to 1.")
     if not 0.85 < level < 2:
-        warnings.warn(
+        warn(
             f"sigma={sigma:g} does not fit this image. {advice}, of noise that is independent from pixel to pixel. "
-            "Otherwise SURE is wrong.",
-            stacklevel=3,
+            "Otherwise SURE is wrong."
         )

@@ -1,6 +1,5 @@
 """Catching the mistakes that would otherwise give a wrong loss in silence."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from scorematch.derivatives import graphs, private
 from scorematch.derivatives.modes import autocasts
 from scorematch.validators import check_choice
+from scorematch.warning import warn
 
 _calls: WeakKeyDictionary[Any, Counter[int]] = WeakKeyDictionary()
 
@@ -134,11 +134,10 @@ def _named(fault: Callable[[Any], str | None], nodes: list[Any], x: Tensor) -> l
 
 
 def warn_of_kinks(kinks: list[str]) -> None:
-    warnings.warn(
+    warn(
         f"The energy uses {' and '.join(kinks)}, so it is not twice differentiable (condition P1): the "
         "curvature at its kinks is lost and the loss can fall without bound. Use a smooth activation such "
-        "as SiLU, Softplus or GELU, and average pooling.",
-        stacklevel=2,
+        "as SiLU, Softplus or GELU, and average pooling."
     )
 
 

@@ -22,6 +22,7 @@ from scorematch.derivatives.expansion import Expansion, NotCovered
 from scorematch.derivatives.layerwise.chain import read_chain
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
 from scorematch.derivatives.modes import ordinary, recording, uncompiled, with_ordinary_tensors
+from scorematch.threads import follow_load
 
 # The highest derivative that the caller wants. It is no argument, as it must pass through a composite's ``expand``.
 _order: ContextVar[int] = ContextVar("order", default=2)
@@ -120,6 +121,8 @@ def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
     if isinstance(energy, type):
         raise TypeError(f"The energy must be an instance, not the class: write {energy.__name__}(...).")
     checks.check_batch(x)
+    # Nearly every long loop of the library comes through here.
+    follow_load()
     x = ordinary(x)
     try:
         return _closed_form(energy, x, conditions)

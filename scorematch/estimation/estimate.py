@@ -1,6 +1,5 @@
 """Estimating an energy's parameters, with standard errors."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -22,7 +21,9 @@ from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.scale import median_score_norm
+from scorematch.threads import shares_cores
 from scorematch.validators import check_choice
+from scorematch.warning import warn
 
 # Sandwich errors are too small with fewer rows than this for each parameter. docs/estimation.md has the measurements.
 _ROWS_PER_PARAMETER = 10
@@ -33,6 +34,7 @@ _MIN_UNSATURATED = 50
 _SCALE_MULTIPLE = 2.0
 
 
+@shares_cores
 def estimate(
     energy: nn.Module,
     x: Any,
@@ -98,7 +100,7 @@ def estimate(
         kernel = LogCosh(estimator.logcosh_scale()) if kernel == "logcosh" else Hyvarinen()
     result = estimator.fit(kernel)
     for note in result.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return result
 
 

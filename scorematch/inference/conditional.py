@@ -1,7 +1,6 @@
 """Importance sampling for many conditions at once. They share one proposal, and each gets the budget that it needs."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from scorematch.inference.density import ChartedDensity
 from scorematch.inference.importance import MAX_ERROR, log_mean, require_finite
+from scorematch.warning import warn
 
 
 class _Budget(NamedTuple):
@@ -71,10 +71,9 @@ def shared_importance_sampling(density: ChartedDensity, given: Tensor) -> tuple[
     require_finite(values)
     degenerate = int((errors > 2 * MAX_ERROR).sum())
     if degenerate:
-        warnings.warn(
+        warn(
             f"The importance weights of {degenerate} of {len(given)} conditions are degenerate. Their log Z may be too "
-            f"low by more than its standard error, of up to {errors.max():.2g}, and log-likelihoods too high.",
-            stacklevel=2,
+            f"low by more than its standard error, of up to {errors.max():.2g}, and log-likelihoods too high."
         )
     return values, errors, method
 

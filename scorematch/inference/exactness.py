@@ -1,7 +1,5 @@
 """Checking that an energy's own ``log_prob`` can be taken as exact."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
@@ -11,6 +9,7 @@ from scorematch.inference.importance import MAX_ERROR, log_mean, log_weights
 from scorematch.inference.quadrature import log_integral, require_integrable
 from scorematch.inference.target import Randomness, Target, flat_starts
 from scorematch.inputs import evaluating
+from scorematch.warning import warn
 
 # Enough to find a constant that is off by a tenth of a nat, at a twentieth of the cost of a full estimate.
 _PARTICLES = 512
@@ -32,10 +31,9 @@ def has_exact_log_prob(energy: Energy, starts: Tensor, **conditions: Tensor) -> 
         claimed = Target(lambda x, **given: -log_prob(x, **given), starts, **conditions)
         fault = _fault(Target(energy, starts, **conditions), claimed, flat_starts(starts).double())
     if fault:
-        warnings.warn(
+        warn(
             f"{type(energy).__name__}.log_prob {fault}, so it is not used, and the constant is estimated. "
-            "Correct it, or set normalized = False on the energy.",
-            stacklevel=3,
+            "Correct it, or set normalized = False on the energy."
         )
     return not fault
 
@@ -58,9 +56,7 @@ def _fault(target: Target, claimed: Target, rows: Tensor) -> str | None:
     excess = value - float(constants.median())
     # Degenerate weights miss mass, so an integral below 1 then proves nothing.
     if excess < 0 and error > 2 * MAX_ERROR:
-        warnings.warn(
-            "The energy's own log_prob is taken as exact, but its integral could not be checked.", stacklevel=4
-        )
+        warn("The energy's own log_prob is taken as exact, but its integral could not be checked.")
     elif abs(excess) > 4 * error + MAX_ERROR / 5:
         return f"is not normalised: its exponential integrates to e^{excess:.3g}"
     return None

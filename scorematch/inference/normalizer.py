@@ -1,7 +1,6 @@
 """Estimating the normalising constant Z = ∫exp(-E(x)) dx."""
 
 import math
-import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from scorematch.inference.quadrature import log_integral, require_integrable
 from scorematch.inference.target import Randomness, Target
 from scorematch.inputs import evaluating
 from scorematch.validators import check_choice, check_count
+from scorematch.warning import warn
 
 METHODS = ("auto", "exact", "quadrature", "ais")
 _PARTICLES = 2048
@@ -186,7 +186,7 @@ def _by_quadrature(density: ChartedDensity, conditions: Sequence[Tensor | None])
     value, error = max(found, key=lambda pair: pair[1])
     if error > MAX_ERROR / 5:
         worst = Estimate(value, error, "quadrature")
-        warnings.warn(f"Quadrature did not converge, as the energy is too rough: {worst}.", stacklevel=4)
+        warn(f"Quadrature did not converge, as the energy is too rough: {worst}.")
     return _stacked(density, found, "quadrature")
 
 
@@ -200,11 +200,10 @@ def _by_annealing(
     found = Estimates(value[None], error[None], "ais")
     effective = 1 / float(weights.softmax(0).square().sum())
     if effective < _MIN_EFFECTIVE_SHARE * particles or error > MAX_ERROR:
-        warnings.warn(
+        warn(
             f"The importance weights are degenerate: {particles} particles count as {effective:.0f}. {found.only()} "
             "may be too low by more than its standard error, and log-likelihoods too high. Use more "
-            "temperatures and particles.",
-            stacklevel=4,
+            "temperatures and particles."
         )
     return found
 

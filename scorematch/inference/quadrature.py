@@ -1,7 +1,6 @@
 """The integral of exp(-E) over a line or a plane, by adaptive cubature."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from scorematch.inference.target import Target
 from scorematch.rules.spread import robust_scale
 from scorematch.rules.tails import tails_diverge
+from scorematch.warning import warn
 
 # The variable of integration is u, with x = centre + sinh(u) @ factor. That turns power tails into
 # exponential ones, and the last edge lies 10¹³ scales from the centre.
@@ -95,10 +95,9 @@ def log_integral(target: Target, starts: Tensor) -> tuple[float, float]:
         raise not_integrable("its mass does not die out far from the data")
     remote = (centres.abs() > integrand.starts.abs().amax(0) + 2).any(1)
     if len(starts) >= _MIN_STARTS and masses[remote].logsumexp(0) - total > math.log(0.5):
-        warnings.warn(
+        warn(
             "Most of exp(-E) lies far outside the data, so the energy may not be integrable, and the "
-            "data's log-likelihood will be poor. Give the energy tails that rise.",
-            stacklevel=5,
+            "data's log-likelihood will be poor. Give the energy tails that rise."
         )
     return float(total), float((errors.logsumexp(0) - total).exp())
 

@@ -1,7 +1,6 @@
 """Drawing samples from an energy."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -23,6 +22,7 @@ from scorematch.inference.starting import ChainStart, start_at_conditions, start
 from scorematch.inference.target import Randomness, flat_starts
 from scorematch.inputs import evaluating
 from scorematch.validators import check_count
+from scorematch.warning import warn
 
 METHODS = ("auto", "exact", "hmc", "mala", "annealed")
 # The limit for the first round. Chains that do not mix double it.
@@ -156,7 +156,7 @@ def draw(
             except RejectionError:
                 # How many proposals are kept at a condition shows only there.
                 if method == "exact":
-                    warnings.warn(_TOO_FAR_FROM_MIXTURES, stacklevel=4)
+                    warn(_TOO_FAR_FROM_MIXTURES)
                 options = _Options.resolve(density, n, "hmc", chains, warmup)
         random = Randomness(generator, flat_starts(density.starts))
         if given is None:
@@ -175,10 +175,9 @@ def _draw_exactly(energy: Any, n: int, given: Tensor | None, generator: torch.Ge
         return Samples(energy.sample(n, generator=generator, **given_keyword(given)), Report.exact(n))
     values, missed_mass = draw_by_rejection(source, n, given, generator)
     if missed_mass is not None and missed_mass > _MAX_MISSED_MASS:
-        warnings.warn(
+        warn(
             f"These draws rest on an empirical bound, and about {missed_mass:.1%} of the model's mass lies above it, "
-            "where they are too rare. To compare, use the method hmc.",
-            stacklevel=5,
+            "where they are too rare. To compare, use the method hmc."
         )
     return Samples(values, Report.exact(n, missed_mass))
 
@@ -234,7 +233,7 @@ def _choose_method(density: ChartedDensity, method: str) -> str:
     if method == "exact" and not has_exact:
         if not (implements(energy, HasMCMCFallback) and energy.chains_stand_in):
             raise ValueError("This energy has no exact sampler: use the method auto or hmc.")
-        warnings.warn(_TOO_FAR_FROM_MIXTURES, stacklevel=5)
+        warn(_TOO_FAR_FROM_MIXTURES)
         return "hmc"
     if method != "auto":
         return method
@@ -326,9 +325,8 @@ def _warn_not_mixed(report: Report) -> None:
     remedy = "If there is only one mode, use the method hmc with a longer warmup."
     if report.method == "annealed":
         remedy = "Train with a larger sigma_max, so that the highest noise level joins the modes."
-    warnings.warn(
+    warn(
         f"The chains have not mixed (R-hat {report.r_hat:.2f}, above {MAX_R_HAT}). They move slowly or sit "
         "in separate modes, whose weights in the samples then come from the starting rows (for a fitted "
-        f"model, the training data) and not from the energy. {remedy}",
-        stacklevel=4,
+        f"model, the training data) and not from the energy. {remedy}"
     )

@@ -3,7 +3,6 @@
 import copy
 import math
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -37,7 +36,9 @@ from scorematch.model.input_reader import Cells, InputReader
 from scorematch.model.units import flat_energy
 from scorematch.rules.domains import Domain
 from scorematch.rules.domains.boxes import is_box
+from scorematch.threads import shares_cores
 from scorematch.validators import check_count
+from scorematch.warning import warn
 
 Method = Literal["auto", "exact", "flow", "mala", "hmc", "annealed"]
 
@@ -312,6 +313,7 @@ class FittedModel(nn.Module):
         """
         return self.log_prob_with_error(x, given).values
 
+    @shares_cores
     def log_prob_with_error(self, x: Any, given: Any = None, probes: int = PROBES) -> LogDensities:
         """Compute ``log_prob`` together with its Monte Carlo error.
 
@@ -379,6 +381,7 @@ class FittedModel(nn.Module):
             raise ValueError(f"given has {count} rows, each with its own constant. Use log_normalizers(given).")
         return found.only()
 
+    @shares_cores
     def log_normalizers(self, given: Any = None) -> Estimates:
         """Estimate log ∫ exp(-E(x, given)) dx for many conditions at once.
 
@@ -424,6 +427,7 @@ class FittedModel(nn.Module):
         """
         return self.sample_with_report(n, method, generator, given=given, rounded=rounded, **options).values
 
+    @shares_cores
     def sample_with_report(
         self,
         n: int,
@@ -476,6 +480,7 @@ class FittedModel(nn.Module):
             values = self._in_column_order(cells)
         return Samples(values, drawn.report)
 
+    @shares_cores
     def impute(
         self,
         x: Any,
@@ -515,6 +520,7 @@ class FittedModel(nn.Module):
         cells = read_cells(self, x, given)
         return cells.like_source(fill_cells(self, cells, draws, rounded, generator), has_draws=draws is not None)
 
+    @shares_cores
     def anomaly_score(self, x: Any, given: Any = None) -> Tensor:
         """Say how strange each row is. It needs no normalising constant.
 
@@ -743,7 +749,7 @@ def fill_cells(
     imputer = model._imputer()
     filled = cells.values.repeat(draws or 1, 1, 1)
     if unfilled := int(cells.values[~cells.has_conditions].isnan().any(1).sum()):
-        warnings.warn(f"{unfilled} rows lack a condition, so their gaps are left as they are.", stacklevel=3)
+        warn(f"{unfilled} rows lack a condition, so their gaps are left as they are.")
     rows = cells.has_conditions.nonzero()[:, 0]
     if not len(rows):
         return filled

@@ -1,7 +1,6 @@
 """Conditional means and draws of a fitted model's missing cells. docs/imputation.md describes the method."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -27,6 +26,7 @@ from scorematch.model.units import flat_energy
 from scorematch.rules.domains import Domain
 from scorematch.rules.domains.base import is_solid
 from scorematch.rules.domains.charts import first_angles
+from scorematch.warning import warn
 
 # Every row gets at least so many weighted points. If there are few rows, they share a larger budget.
 _MIN_PARTICLES = 256
@@ -168,10 +168,9 @@ class Imputer:
                 filled[:, rows], is_settled[rows] = self._on_slices(gaps[rows], slices, count, draws, random)
                 bar.update(len(rows))
         if not is_settled.all():
-            warnings.warn(
+            warn(
                 f"The sampler did not settle for {int((~is_settled).sum())} of {len(x)} rows with gaps, so their "
-                "filled cells are unreliable. Such rows lie far from the training rows, or lack very many cells.",
-                stacklevel=5,
+                "filled cells are unreliable. Such rows lie far from the training rows, or lack very many cells."
             )
         return torch.where(gaps.x.isnan(), filled, gaps.x)
 

@@ -16,6 +16,7 @@ from scorematch.rules.divergence import require_kernel
 from scorematch.rules.domains import Domain
 from scorematch.rules.kernels import Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
+from scorematch.threads import shares_cores
 
 LossFunction = Callable[..., Tensor]
 # Bounds the memory of an exact trace by autograd.
@@ -96,6 +97,7 @@ class Ranking(Mapping[str, Risk]):
         return "\n".join(lines)
 
 
+@shares_cores
 def compare(
     energies: Mapping[str, Energy],
     x: Any,

@@ -1,7 +1,6 @@
 """Cross-validated risk, and the bandwidth that minimises it."""
 
 import math
-import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -19,7 +18,9 @@ from scorematch.risk.leave_out import LeaveOut, Ties, repeated_rows, resolution
 from scorematch.rules.divergence import require_kernel
 from scorematch.rules.domains import Domain
 from scorematch.rules.kernels import Hyvarinen, Kernel
+from scorematch.threads import shares_cores
 from scorematch.validators import check_count
+from scorematch.warning import warn
 
 # The risk is smooth in log h, so this coarse grid brackets each minimum.
 _GRID_RATIO = 1.5
@@ -31,6 +32,7 @@ _SIGNIFICANCE = 2.0
 _MAX_POINTS = 20_000
 
 
+@shares_cores
 def loo_risk(x: Any, bandwidth: float, kernel: Kernel | None = None) -> Tensor:
     """The leave-one-out risk (1/n) Σ_i S(p₋ᵢ, x_i) of a Gaussian kernel density estimate, a scalar.
 
@@ -55,10 +57,11 @@ def loo_risk(x: Any, bandwidth: float, kernel: Kernel | None = None) -> Tensor:
     losses = LeaveOut(rows, _kernel(kernel))(bandwidth)
     ties = Ties.find(rows, bandwidth)
     if ties.causes:
-        warnings.warn(f"{ties} select_bandwidth allows for them.", stacklevel=2)
+        warn(f"{ties} select_bandwidth allows for them.")
     return losses.mean().to(table.dtype)
 
 
+@shares_cores
 def select_bandwidth(x: Any, kernel: Kernel | None = None) -> float:
     """The bandwidth that minimises ``loo_risk``, to about 0.1%.
 
@@ -116,12 +119,11 @@ def _select(rows: Tensor, kernel: Kernel, given_dim: int = 0) -> float:
         message = f"{ties} The bandwidth {bandwidth:.3g} allows for duplicates, rounding and constant columns."
         if bandwidth < 1.01 * step:
             message += f" It cannot be below the step {step:.3g}, so add noise to coarse columns for a sharper fit."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
     elif bandwidth in (grid[0], grid[-1]):
-        warnings.warn(
+        warn(
             f"The leave-one-out risk is still falling at the end of the search, {bandwidth:.3g}. Look for "
-            "near ties among the rows, or try Hyvarinen() or a larger log-cosh scale.",
-            stacklevel=3,
+            "near ties among the rows, or try Hyvarinen() or a larger log-cosh scale."
         )
     return bandwidth
 
@@ -145,6 +147,7 @@ def _trusted_minimum(risks: list[Risk], floor_is_trusted: bool) -> int:
     return best
 
 
+@shares_cores
 def kfold_risk(
     fit: Callable[[Any], Energy],
     x: Any,
@@ -180,10 +183,9 @@ def kfold_risk(
         raise ValueError(f"folds must be an integer from 2 to the {len(rows)} rows, not {folds!r}.")
     repeated = repeated_rows(rows)
     if repeated:
-        warnings.warn(
+        warn(
             f"{repeated} of {len(rows)} rows are duplicates. Across folds they reward a fit that memorises "
-            "its rows. Drop copies, or add noise to rounded values.",
-            stacklevel=2,
+            "its rows. Drop copies, or add noise to rounded values."
         )
     generator = torch.Generator().manual_seed(seed)
     fold_of = torch.randperm(len(rows), generator=generator, device="cpu") % folds

@@ -1,6 +1,5 @@
 """Theorem 2's divergence between two densities."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from scorematch.derivatives.paths import Energy, score
 from scorematch.inputs import as_rows, at_either_precision
 from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Kernel, LogCosh
+from scorematch.warning import warn
 
 
 def divergence(
@@ -67,10 +67,7 @@ def divergence(
         # Anything more negative is the kernel's fault, and is returned as it is.
         rounding = 1e3 * torch.finfo(x.dtype).eps * (1 + at_p.abs() + at_q.abs() + tangent.abs())
         if type(kernel) is not LogCosh and (values < -rounding).any():
-            warnings.warn(
-                "The divergence is negative, so the kernel is not concave in y. See check_kernel(kernel).",
-                stacklevel=4,
-            )
+            warn("The divergence is negative, so the kernel is not concave in y. See check_kernel(kernel).")
             return values
         return values.clamp_min(0)
 

@@ -4,7 +4,6 @@ Throughout, s = ∇log p is the score, H = ∇²log p, and S is the loss of one 
 nothing to do with those of a kernel density estimate.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import TypeGuard
 
@@ -17,6 +16,7 @@ from scorematch.derivatives.layerwise.engine import weighted_by
 from scorematch.derivatives.traces import Trace
 from scorematch.rules import profiles
 from scorematch.validators import check_positive
+from scorematch.warning import warn
 
 
 class Kernel:
@@ -236,10 +236,9 @@ class RadialKernel(Kernel):
         _, (at_origin, at_one), _ = profiles.derivatives(self.psi, like.new_tensor([1e-30, 1.0]))
         if at_one > 0 or at_origin.abs() > 1e-6 * at_one.abs():
             fault = "increases, so it is not concave" if at_one > 0 else "has a slope at 0"
-            warnings.warn(
+            warn(
                 f"psi {fault}, and its scoring rule is not proper. "
-                "Use a concave psi with psi'(0) = 0, such as -t**2 or 1 - sqrt(1 + t**2).",
-                stacklevel=2,
+                "Use a concave psi with psi'(0) = 0, such as -t**2 or 1 - sqrt(1 + t**2)."
             )
         else:
             self._checked = True

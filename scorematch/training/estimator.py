@@ -1,6 +1,5 @@
 """``fit`` as a scikit-learn density estimator."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -17,6 +16,7 @@ from scorematch.model.fitted import FittedModel
 from scorematch.training.config.overrides import compose_config, keys_of
 from scorematch.training.fitting import fit
 from scorematch.validators import check_weights
+from scorematch.warning import warn
 
 # Training needs 10 rows, and more than there are columns, beside those that it holds out.
 _MIN_ROWS = 20
@@ -71,10 +71,9 @@ class ScoreMatchingDensity(DensityMixin, BaseEstimator):
             return self
         # Bad overrides are refused even though they go unused.
         compose_config(overrides)
-        warnings.warn(
+        warn(
             f"{len(x)} rows of {x.shape[1]} columns are too few to train on, so this is a Gaussian with a ridge "
-            "penalty, whatever the overrides say.",
-            stacklevel=2,
+            "penalty, whatever the overrides say."
         )
         self.model_ = _ridge_gaussian(x, weights, getattr(self, "feature_names_in_", None))
         return self

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -15,6 +14,7 @@ from scorematch.model.fitted import FittedModel
 from scorematch.progress import shown
 from scorematch.rules.domains import Domain
 from scorematch.rules.traits import Loss, traits_of
+from scorematch.threads import shares_cores
 from scorematch.training.config.overrides import CONDITIONAL_DEFAULT, compose_config, keys_of, swept_keys
 from scorematch.training.config.settings import Settings, validated
 from scorematch.training.early_stopping import DivergenceError
@@ -29,6 +29,7 @@ from scorematch.training.setup.arguments import FitArguments
 from scorematch.training.setup.builder import build_domain_and_loss, build_training_setup
 from scorematch.training.setup.data_loading import has_too_few_rows, load_data, with_dependent_columns_decided
 from scorematch.training.steps import diffusion
+from scorematch.warning import warn
 
 
 def fit(
@@ -110,6 +111,7 @@ def fit(
     return run(compose_config(implied + overrides), overrides, folder, arguments, implied)
 
 
+@shares_cores
 def run(
     config: dict[str, Any],
     overrides: Sequence[str],
@@ -203,5 +205,5 @@ def _report(module: RunModule) -> FittedModel:
     module.recorder.record_result(model, module.training_state.step)
     log.info(summary.describe(model.metrics, setup, module.training_state, module.recorder.folder))
     if warning := likelihood.warning(model.metrics["likelihood"], setup):
-        warnings.warn(warning, stacklevel=4)
+        warn(warning)
     return model

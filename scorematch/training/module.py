@@ -1,6 +1,5 @@
 """The LightningModule for a Trainer of your own."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -22,6 +21,7 @@ from scorematch.training.steps.hook_data import HookData, batch_from_loader, ini
 from scorematch.training.steps.row_losses import call_loss
 from scorematch.training.steps.training_step import mean_terms, step_loss, touching_all
 from scorematch.training.steps.validation import Validation
+from scorematch.warning import warn
 
 # Without a validation loader, so many training rows stand in for held-out ones.
 _STAND_IN_ROWS = 2000
@@ -160,7 +160,7 @@ class EnergyModule(LightningModule):
         train_loader, val_loader = private.fit_loaders(self.trainer)
         train = self._first_rows(train_loader)
         if train is None:
-            warnings.warn("The training loader can be read only once, so the energy's hooks get no rows.", stacklevel=1)
+            warn("The training loader can be read only once, so the energy's hooks get no rows.")
             return None
         val = self._first_rows(val_loader)
         if val is None:

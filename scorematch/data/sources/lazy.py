@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sized
 from dataclasses import replace
@@ -38,6 +37,7 @@ from scorematch.data.sources.rows import (
 )
 from scorematch.data.splits import row_keys, split_rows
 from scorematch.tables.table import Table, read_table
+from scorematch.warning import warn
 
 _ITEMS_AT_ONCE = 1024
 
@@ -310,9 +310,6 @@ class StreamSource(_LazySource):
     def _from_memory(self, first: int) -> Iterator[Batch]:
         sample = self.head.sample
         if self.count is None:
-            warnings.warn(
-                f"The stream cannot be read again, so training goes on with its first {len(sample):,} rows.",
-                stacklevel=1,
-            )
+            warn(f"The stream cannot be read again, so training goes on with its first {len(sample):,} rows.")
         shuffle = Shuffle(len(sample), self.batch_size, self._arguments.seed)
         return (sample[shuffle(number)] for number in itertools.count(first))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from scorematch.threads import follow_load
+
 # A component that explains fewer rows than this is a spike on the sample, and is dropped.
 MIN_ROWS = 5.0
 # Added to every variance, as a share of the column's own.
@@ -150,6 +152,7 @@ def run_em(
     prior: Tensor | None = None
     previous_likelihood = -math.inf
     for _ in range(steps):
+        follow_load()
         # The E step.
         distances = rows.distances(means, precisions)
         logits = (weights.log() + 0.5 * precisions.logdet())[:, None]

@@ -1,6 +1,5 @@
 """Estimating a sparse pairwise graph."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from numbers import Integral
@@ -18,7 +17,9 @@ from scorematch.estimation.graphs.result import Graph
 from scorematch.estimation.rows import check_inside
 from scorematch.inputs import as_kept_rows
 from scorematch.rules.domains import Domain, Positive, require_domain
+from scorematch.threads import shares_cores
 from scorematch.validators import check_choice, check_count, check_positive
+from scorematch.warning import warn
 
 # The exponents a and b of ``Powers``.
 _POWERS = {"gaussian": (1.0, 1.0), "exponential": (0.5, 0.5), "gamma": (0.5, 0.0)}
@@ -46,6 +47,7 @@ class SoftPositive(Positive):
 
 
 @torch.no_grad()
+@shares_cores
 def estimate_graph(
     x: Any,
     domain: Domain | None = None,
@@ -167,7 +169,7 @@ def _follow_path(lasso: Lasso, levels: list[float], wanted: float | None) -> Ite
             if index == 0 or (wanted is not None and level >= wanted):
                 raise ValueError(message) from None
             # Without a wanted penalty, _choose_by_tests stands between this function and estimate_graph.
-            warnings.warn(f"{message} The path ends there.", stacklevel=5 if wanted is None else 4)
+            warn(f"{message} The path ends there.")
             return
         yield level, couplings
 
@@ -257,10 +259,9 @@ def _check_zeros(rows: Tensor, names: list[str], family: str) -> None:
         raise ValueError(f"The column {name} takes too few distinct values. Leave it out.")
     share = float((rows == 0).double().mean())
     if family == "gamma" and share > _RARE_ZEROS:
-        warnings.warn(
+        warn(
             f"{share:.0%} of the values are exactly 0, which the gamma family cannot describe, and its misfit shows "
-            'as false edges. Use family="exponential" or "gaussian".',
-            stacklevel=4,
+            'as false edges. Use family="exponential" or "gaussian".'
         )
 
 

@@ -1,13 +1,14 @@
 """Checks that a density's mass dies out at the ends of its domain, so that it has a normalising constant."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+
+from scorematch.warning import warn
 
 if TYPE_CHECKING:
     from scorematch.rules.domains.base import Domain
@@ -85,7 +86,7 @@ class IntegrabilityCheck:
         lost_mass = (end - start).nanmedian().exp() / decay
         if lost_mass > _MAX_LOST_MASS:
             message = f"Mass piles up {where}, beyond what {self.dtype} resolves, and some is missed."
-            warnings.warn(message, stacklevel=2)
+            warn(message)
 
     def _check_rays(self, open_below: Tensor, open_above: Tensor) -> None:
         """A density must fall faster than 1/r along an open axis, and faster than 1/rᵐ between m open axes."""

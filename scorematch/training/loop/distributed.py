@@ -64,7 +64,8 @@ def preserving_process_state() -> Iterator[None]:
         handlers = _signal_handlers()
         had_process_group = torch.distributed.is_initialized()
         cudnn_benchmark = torch.backends.cudnn.benchmark
-        cublas_workspace = os.environ.get("CUBLAS_WORKSPACE_CONFIG")
+        variables = {name: os.environ.get(name) for name in ("CUBLAS_WORKSPACE_CONFIG", "OMP_NUM_THREADS")}
+        threads = torch.get_num_threads()
         deterministic, warn_only = _determinism()
         try:
             yield
@@ -75,9 +76,13 @@ def preserving_process_state() -> Iterator[None]:
             torch.backends.cudnn.benchmark = cudnn_benchmark
             if _determinism() != (deterministic, warn_only):
                 torch.use_deterministic_algorithms(deterministic, warn_only=warn_only)
-            os.environ.pop("CUBLAS_WORKSPACE_CONFIG", None)
-            if cublas_workspace is not None:
-                os.environ["CUBLAS_WORKSPACE_CONFIG"] = cublas_workspace
+            # Lightning sets both the variable and the number when it starts other processes.
+            if os.environ.get("OMP_NUM_THREADS") != variables["OMP_NUM_THREADS"]:
+                torch.set_num_threads(threads)
+            for name, value in variables.items():
+                os.environ.pop(name, None)
+                if value is not None:
+                    os.environ[name] = value
 
 
 def _determinism() -> tuple[bool, bool]:

@@ -20,6 +20,7 @@ from scorematch.model.fitted import FittedModel
 from scorematch.model.storage import load_weights
 from scorematch.progress import shown
 from scorematch.rules.traits import plain_settings, traits_of
+from scorematch.threads import follow_load
 from scorematch.training.early_stopping import DivergenceError, TrainingState, ValidationResult
 from scorematch.training.loop.distributed import mean_over_processes
 from scorematch.training.loop.trainer import restore_trainer_progress, trainer_state
@@ -176,6 +177,7 @@ class RunModule(LightningModule):
     # Steps
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        follow_load()
         reseed(Noise.STEP.seed(self._settings.seed, self._batch_number, self.global_rank), self.device)
         result = step_loss(self.energy, batch_from_loader(batch, self.energy), self.loss)
         self._last_calls = result.calls

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -31,6 +30,7 @@ from scorematch.training.steps import diffusion
 from scorematch.training.steps.automatic import NOISE_SHARE, SCALE_MULTIPLE, held_out_trace, typical_score
 from scorematch.training.steps.configured_loss import build_loss, build_trace, require_loss, set_automatic_scale
 from scorematch.training.steps.hook_data import HookData, initialize
+from scorematch.warning import warn
 
 _PROBE_ROWS = 64
 
@@ -209,18 +209,16 @@ def _log_start(data: TableDataModule, energy: nn.Module, loss: Loss, noise: floa
     if is_weighted and data.val.weights is None:
         log.info("The validation rows have no weights, so each counts once.")
     if data.domain is not None and implements(inner, Conditionable):
-        warnings.warn(
+        warn(
             f"{type(inner).__name__} fits part of itself by the score on R^d, which is biased on a domain. "
-            "Leave out model= to get the domain's own network.",
-            stacklevel=5,
+            "Leave out model= to get the domain's own network."
         )
     if noise:
         log.info(f"Each batch gets fresh noise of size {noise:.2g} in {data.preprocessing.coordinates}.")
     if trainable_parameters(loss):
         log.info("The loss has parameters of its own, which are trained with the energy's.")
     if trainable_parameters(loss) and implements(inner, SupportsValidationHook):
-        warnings.warn(
+        warn(
             f"All the parts of {type(inner).__name__} share the loss's parameters, and its review compares scores from "
-            "before and after they change, so its choice may be wrong. Use a single model, such as model=mlp.",
-            stacklevel=5,
+            "before and after they change, so its choice may be wrong. Use a single model, such as model=mlp."
         )

@@ -1,7 +1,5 @@
 """Trying the energy and the loss on a few rows, so that a mistake shows before the first step."""
 
-import warnings
-
 import torch
 from torch import Tensor, nn
 
@@ -16,9 +14,8 @@ from scorematch.rules.traits import Loss, traits_of
 from scorematch.training.run_log import log
 from scorematch.training.steps.row_losses import TOTAL, call_loss
 from scorematch.training.steps.training_step import step_loss
+from scorematch.warning import warn
 
-# From a function of this file to the line that called ``fit``.
-_STACK_LEVEL = 5
 # A mean stays as it is when every row is repeated this many times, and a sum grows as many times.
 _REPEATS = 8
 
@@ -67,10 +64,9 @@ def try_loss(loss: Loss, energy: nn.Module, probe: Batch) -> bool:
         return True
     repeated = call_loss(loss, energy, Batch.cat([probe] * _REPEATS))[TOTAL]
     if value != 0 and abs(repeated / value - _REPEATS) < 0.1 * _REPEATS:
-        warnings.warn(
+        warn(
             f"The {name} grows with the number of rows, like a sum, so its validation values will be wrong. "
-            "Return one value a row, or their mean.",
-            stacklevel=_STACK_LEVEL,
+            "Return one value a row, or their mean."
         )
     return False
 
@@ -124,7 +120,7 @@ def check_assumptions(energy: nn.Module, loss: Loss, probe: Batch, domain: Domai
         reports.append(check_kernel(kernel, probe.x[0].numel()))
     violations = [violation for report in reports for violation in report.violations]
     for violation in violations:
-        warnings.warn(violation, stacklevel=_STACK_LEVEL)
+        warn(violation)
     noun = "violation" if len(violations) == 1 else "violations"
     log.info(
         f"A numerical check of the paper's conditions found {len(violations) or 'no'} {noun}. "

@@ -1,6 +1,5 @@
 """What a resumed run takes from its folder, and what it must find unchanged."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ from scorematch.data.sources.rows import Reading, digest_of
 from scorematch.model.building import foreign_targets, library_losses
 from scorematch.training.config.overrides import MOVABLE, keys_of
 from scorematch.training.run_folder import RunFolder
+from scorematch.warning import warn
 
 if TYPE_CHECKING:
     from scorematch.training.setup.arguments import FitArguments
@@ -83,10 +83,9 @@ def warn_if_loss_changed(checkpoint: dict[str, Any], name: str, settings: dict[s
             before.append(f"{key}={value}")
             now.append(f"{key}={settings[key]}")
     if before:
-        warnings.warn(
+        warn(
             f"This run began with {', '.join(before)}, and goes on with {', '.join(now)}. Unless the loss is the same, "
-            "its validation values cannot be compared with the earlier ones, so start a new run.",
-            stacklevel=1,
+            "its validation values cannot be compared with the earlier ones, so start a new run."
         )
 
 
