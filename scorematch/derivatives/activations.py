@@ -56,9 +56,9 @@ def silu(z: Tensor) -> Jet:
 
 def tanh(z: Tensor) -> Jet:
     yield (t := z.tanh())
-    yield (first := 1 - t * t)
-    yield -2 * t * first
-    yield first * (4 - 6 * first)
+    yield (first := torch.addcmul(t.new_ones(()), t, t, value=-1))
+    yield torch.addcmul(t.new_zeros(()), t, first, value=-2)
+    yield torch.addcmul(4 * first, first, first, value=-6)
 
 
 def softplus(z: Tensor, beta: float = 1.0, threshold: float = 20.0) -> Jet:

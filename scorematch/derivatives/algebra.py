@@ -110,7 +110,8 @@ class AffineExpansion(Expansion):
     def trace(self, basis: Tensor | None = None) -> Tensor:
         if basis is not None:
             basis = self._push(basis)
-        elif self._matrix.ndim == 1 and len(self._matrix) > _MAX_BASIS:
+        elif self._matrix.ndim == 1 and (len(self._matrix) > _MAX_BASIS or not self._matrix.is_cpu):
+            # Off the CPU, a local energy could tell that a basis is diagonal only by waiting for its values.
             return self.diagonal().sum(1)
         else:
             basis = self._matrix.diag() if self._matrix.ndim == 1 else self._matrix.T

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives import checks, graphs, private
+from scorematch.derivatives.devices import block_size
 from scorematch.derivatives.expansion import Energy, Expansion
 from scorematch.derivatives.layerwise import rewrites  # noqa: F401, as it fills the table
 from scorematch.derivatives.layerwise.derivative_rules import find_derivative_rule
@@ -25,7 +26,7 @@ from scorematch.derivatives.modes import (
 __all__ = ["OrdinaryTensors", "ordinary", "pull_back", "recording", "variable", "with_ordinary_tensors"]
 
 CHUNK_FLOATS = 2**20
-"""The largest size of one tensor in a backward pass over several directions, so that it fits the cache."""
+"""On the CPU, the largest size of one tensor in a backward pass over several directions. It fits the cache."""
 
 PASS_FLOATS = 2**27
 """The largest size of all the tensors of such a pass together, which bounds its memory."""
@@ -162,7 +163,7 @@ class AutogradExpansion(Expansion):
     @cached_property
     def _chunk(self) -> int:
         sizes = [self._x.numel(), *graphs.sizes(self._gradient)]
-        return max(1, min(CHUNK_FLOATS // max(sizes), PASS_FLOATS // sum(sizes)))
+        return block_size(self._x.device, min(CHUNK_FLOATS // max(sizes), PASS_FLOATS // sum(sizes)), sum(sizes))
 
     def trace(self, basis: Tensor | None = None) -> Tensor:
         rows, dim = self._x.shape

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives import graphs, private
+from scorematch.derivatives.devices import holds, may_check
 from scorematch.derivatives.modes import autocasts
 from scorematch.validators import check_choice
 from scorematch.warning import warn
@@ -111,8 +112,8 @@ def check_graph(energy: Any, output: Tensor, x: Tensor, gradient: Tensor | None 
     names = [node.name() for node in nodes]
     passed = _passes(energy)
     key = _signature(nodes, names, len(x))
-    # These cost backward passes, so they run at the 1st, 2nd, 4th, 8th... call with one graph.
-    if (passed[key] + 1).bit_count() == 1:
+    # These cost backward passes, so they run at the 1st, 2nd, 4th... call with one graph. Off the CPU they run once.
+    if (passed[key] + 1).bit_count() == 1 and may_check(x, first_call=not passed[key]):
         # Under vmap, values cannot be looked at.
         with suppress(RuntimeError) if private.transformed() else nullcontext():
             _check_independent_rows(output, x, gradient, names, seed=passed[key])
@@ -176,7 +177,7 @@ def _check_independent_rows(output: Tensor, x: Tensor, gradient: Tensor | None, 
         sizes = gradient.abs().sum(1)
         errors = (weighted - weights[:, None] * gradient).abs().sum(1)
         # Terms that cancel, such as a maximum taken out of an exponential, leave rounding errors.
-        return bool((errors > (sizes + sizes.nanmedian()) * torch.finfo(output.dtype).eps ** 0.5).any())
+        return not holds(~(errors > (sizes + sizes.nanmedian()) * torch.finfo(output.dtype).eps ** 0.5))
 
     weighted = vjp((cotangent.t() * weights).t())
     # The gradient at hand may come from other formulas and round differently, so a mismatch is checked again.

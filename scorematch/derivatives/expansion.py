@@ -7,11 +7,16 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
+from scorematch.derivatives.devices import block_size
+
 Energy = Callable[..., Tensor]
 
 _CHUNK_ROWS = 2**13
 _CHUNK_FLOATS = 2**20
-"""Chunks of directions stay below these sizes, which fit the cache."""
+"""On the CPU, chunks of directions stay below these sizes, which fit the cache."""
+
+# Elsewhere, this many tensors of a chunk's size must fit the memory budget.
+_COPIES = 8
 
 
 class NotCovered(Exception):
@@ -87,7 +92,8 @@ class Composite(Protocol):
 
 def chunk_size(like: Tensor) -> int:
     """How many directions to handle at once, for rows (B, d)."""
-    return max(1, min(_CHUNK_ROWS // len(like), _CHUNK_FLOATS // like.numel()))
+    for_cache = min(_CHUNK_ROWS // len(like), _CHUNK_FLOATS // like.numel())
+    return block_size(like.device, for_cache, _COPIES * like.numel())
 
 
 def axes(like: Tensor) -> Iterator[Tensor]:

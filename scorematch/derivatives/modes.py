@@ -117,7 +117,7 @@ _NO_CUDNN = _ProcessWide(lambda: torch.backends.cudnn.flags(enabled=False))
 def unfused(modules: list[nn.Module], x: Tensor) -> ExitStack:
     """Switch off what has no second derivative: compiled graphs, cuDNN's RNNs and TorchScript's attention."""
     with ExitStack() as stack:
-        if private.compiler_is_loaded():
+        if private.compiler_is_loaded() and not torch.compiler.is_compiling():
             stack.enter_context(_EAGER)
         if x.is_cuda and any(isinstance(module, nn.RNNBase) for module in modules):
             stack.enter_context(_NO_CUDNN)

@@ -70,7 +70,20 @@ def onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> T
     """rows @ weight.T + bias, with no derivative."""
     if _onednn_linear is None:
         return nn.functional.linear(rows, weight, bias)
+    if torch.compiler.is_compiling():
+        return _opaque_onednn_linear(rows.contiguous(), weight, bias)
     return _onednn_linear(rows, weight, bias, "none", [], "")
+
+
+@torch.library.custom_op("scorematch::onednn_linear", mutates_args=())
+def _opaque_onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """The compiler would copy a transposed weight for PyTorch's own operator, which needs no such copy."""
+    if not weight.T.is_contiguous():
+        weight = weight.contiguous()
+    return _onednn_linear(rows, weight, bias, "none", [], "")
+
+
+_opaque_onednn_linear.register_fake(lambda rows, weight, bias: rows.new_empty(*rows.shape[:-1], len(weight)))
 
 
 @contextmanager

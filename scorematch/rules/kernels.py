@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable, with_ordinary_tensors
+from scorematch.derivatives.compiled import RadialDerivatives
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.layerwise.engine import weighted_by
 from scorematch.derivatives.traces import Trace
@@ -348,6 +349,21 @@ class LogCosh(RadialKernel):
 def is_radial(kernel: Kernel) -> TypeGuard[RadialKernel]:
     """Whether k(x, y) = ψ(|y|), which a subclass that overrides ``__call__`` need not be."""
     return type(kernel).__call__ is RadialKernel.__call__
+
+
+def has_radial_terms(kernel: Kernel) -> TypeGuard[RadialKernel]:
+    """Whether ``radial_terms`` gives what the kernel's own ``terms`` would."""
+    return is_radial(kernel) and type(kernel).terms in (RadialKernel.terms, Hyvarinen.terms)
+
+
+def radial_terms(kernel: RadialKernel, derivatives: RadialDerivatives) -> tuple[Tensor, Tensor]:
+    """The two terms of each row's loss, from derivatives that are at hand. A quadratic kernel needs no ``along``."""
+    gradient, trace, along = derivatives
+    dtype = torch.promote_types(gradient.dtype, torch.float32)
+    if along is None:
+        return (gradient * gradient).sum(-1, dtype=dtype), -2 * trace
+    constant, slope, bend = kernel.coefficients(_squared(gradient))
+    return constant.to(dtype), (slope * trace + bend * along).to(dtype)
 
 
 def _squared(y: Tensor) -> Tensor:

@@ -10,15 +10,18 @@ from torch import Tensor, nn
 
 from scorematch.derivatives.algebra import ScaledExpansion
 from scorematch.derivatives.checks import check_batch, check_reduction, reduce
+from scorematch.derivatives.compiled import compiled_derivatives, warn_not_compiled
 from scorematch.derivatives.expansion import Expansion
-from scorematch.derivatives.layerwise.engine import averaging, compiled_with
+from scorematch.derivatives.layerwise.engine import averaging
 from scorematch.derivatives.modes import uncompiled, with_ordinary_tensors
 from scorematch.derivatives.paths import Energy, ScoreField, expand
-from scorematch.derivatives.traces import Trace, trace_or_exact
+from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace, Trace, trace_or_exact
 from scorematch.hooks import implements
 from scorematch.rules.domains import Domain, require_domain
-from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh
+from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, has_radial_terms, radial_terms
 from scorematch.rules.traits import LossTraits
+
+_COMPILED_TRACES = (ExactTrace, HutchinsonTrace)
 
 
 class ScoreTerms(NamedTuple):
@@ -43,8 +46,9 @@ class ScoreMatchingLoss(nn.Module):
         kernel: ``Hyvarinen()``, the default, or ``LogCosh``, a ``RadialKernel`` or a ``Kernel``.
         trace: ``ExactTrace()``, the default, or a ``HutchinsonTrace``.
         reduction: "mean", "sum", or "none" for one value a row.
-        compile: Whether to send the fast path's second derivatives through ``torch.compile``. A string names the
-            backend. ``explain_path`` says whether an energy takes that path.
+        compile: Whether to compile the energy and all its derivatives into one graph, for training with a radial kernel
+            in R^d. A string names the backend of ``torch.compile``. What cannot be compiled runs as usual, with a
+            warning.
         domain: Where the data live, such as ``Positive()`` or ``Sphere()``. The default is all of space.
 
     Reference: W. Ehm, "Unbiased risk estimation and scoring rules", Theorem 1.
@@ -120,13 +124,29 @@ class ScoreMatchingLoss(nn.Module):
             x = self.domain.prepare(x)
             scalar_function = energy.projection if isinstance(energy, ScoreField) else energy
             self.domain.check_energy(scalar_function, x, conditions)
-        with compiled_with(self.backend):
-            expansion = expand(energy, x, **conditions)
+        if self.backend is not None and (compiled := self._compiled(self.backend, energy, x, conditions, scales)):
+            return compiled
+        expansion = expand(energy, x, **conditions)
         if scales is not None:
             expansion = ScaledExpansion(expansion, scales)
         rows = x.reshape(len(x), -1)
         with averaging() if reduced else nullcontext():
             return ScoreTerms(*with_ordinary_tensors(lambda: self._rule(rows, expansion)))
+
+    def _compiled(
+        self, backend: str, energy: Energy, x: Tensor, conditions: dict[str, Any], scales: Tensor | None
+    ) -> ScoreTerms | None:
+        """The terms from a compiled graph, if there can be one. The kernel's few numbers a row stay outside it."""
+        kernel = self.kernel
+        if self.domain is not None or not has_radial_terms(kernel) or type(self.trace) not in _COMPILED_TRACES:
+            warn_not_compiled("only radial kernels in R^d are compiled, with an ExactTrace or a HutchinsonTrace")
+            return None
+        check_batch(x)
+        probes = self.trace.draw(x.reshape(len(x), -1)) if isinstance(self.trace, HutchinsonTrace) else None
+        found = compiled_derivatives(backend, energy, x, conditions, probes, along=not kernel.quadratic)
+        if found is None:
+            return None
+        return ScoreTerms(*radial_terms(kernel, found if scales is None else found.scaled(scales)))
 
     def _rule(self, rows: Tensor, expansion: Expansion) -> tuple[Tensor, Tensor]:
         if self.domain is None:

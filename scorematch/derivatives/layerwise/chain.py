@@ -323,7 +323,7 @@ def _reversed(layers: list[Any], inputs: list[Tensor], weights: Tensor, for_entr
 def _add_products(total: Any, left: Tensor, right: Tensor) -> Tensor:
     """Accumulate left · right over blocks (width, k, B), with no temporary. ``_over_directions`` ends the sum."""
     count = left.shape[1]
-    if total is None and (count == 1 or count > _FEW):
+    if total is None and (count == 1 or count > _FEW or not left.is_cpu):
         return left * right
     if total is not None and total.shape[1] >= count:
         total[:, :count].addcmul_(left, right)
@@ -393,7 +393,8 @@ class _Activation:
     def reverse(self, t: Tensor, d: Tensor | None, weights: Tensor, onward: bool) -> Any:
         if d is not None and d.shape != t.shape:
             # All rows share the tangent.
-            self._d_slope = _total(self._d_slope, t.mT.bmm(d))
+            shared = t.clone(memory_format=torch.contiguous_format).view(len(t), 1, -1)
+            self._d_slope = _total(self._d_slope, shared.bmm(d))
             d = self._slope.bmm(d.mT).mT
         elif d is not None:
             self._d_slope = _add_products(self._d_slope, d, t)

@@ -19,30 +19,25 @@ from torch import Tensor
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ForwardPass, pull_back
 from scorematch.derivatives.checks import check_graph
+from scorematch.derivatives.devices import holds, is_at_hand, may_check
 from scorematch.derivatives.expansion import Expansion, NotCovered, chunk_size
 from scorematch.derivatives.layerwise.chain import Chain
 from scorematch.derivatives.layerwise.extending import UsersOperation
-from scorematch.derivatives.layerwise.operations import INPUT, Factors, Mask, Product, Step
+from scorematch.derivatives.layerwise.operations import INPUT, Factors, Product, Step
 from scorematch.derivatives.layerwise.plan import Plan, plan_for
 from scorematch.derivatives.layerwise.tangents import Tangents
 from scorematch.derivatives.modes import no_autocast, ordinary, recording
 
-_backend: ContextVar[str | None] = ContextVar("backend", default=None)
 _row_weights: ContextVar[Tensor | float | None] = ContextVar("row_weights", default=None)
 
 
 @contextmanager
-def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
+def _announcing(weights: Tensor | float | None) -> Iterator[None]:
+    token = _row_weights.set(weights)
     try:
         yield
     finally:
-        variable.reset(token)
-
-
-def compiled_with(backend: str | None) -> AbstractContextManager[None]:
-    """Send the tangents of networks that are expanded in this block through ``torch.compile``."""
-    return _setting(_backend, backend)
+        _row_weights.reset(token)
 
 
 def averaging(weights: Tensor | None = None) -> AbstractContextManager[None]:
@@ -50,15 +45,15 @@ def averaging(weights: Tensor | None = None) -> AbstractContextManager[None]:
 
     Exact traces then do their backward pass early, which is faster. The results are right regardless.
     """
-    return _setting(_row_weights, 1.0 if weights is None else weights.detach())
+    return _announcing(1.0 if weights is None else weights.detach())
 
 
 def weighted_by(weights: Tensor) -> AbstractContextManager[None]:
     """Announce that each row's trace in this block enters its loss with one of these (B,) weights."""
     outer = _row_weights.get()
     if outer is None or (isinstance(outer, Tensor) and outer.shape != weights.shape):
-        return _setting(_row_weights, None)
-    return _setting(_row_weights, weights.detach() * outer)
+        return _announcing(None)
+    return _announcing(weights.detach() * outer)
 
 
 def _working(dtypes: set[torch.dtype]) -> torch.dtype:
@@ -73,6 +68,20 @@ def _as(dtype: torch.dtype, tensor: Tensor) -> Tensor:
     return tensor.to(dtype)
 
 
+def _require_finite(plan: Plan, factors: Mapping[int, Factors], x: Tensor) -> None:
+    """A tangent that a mask has zeroed would turn NaN at an infinite factor, while autograd applies the mask again."""
+    if may_check(x, first_call=plan.was_finite is None):
+        curved = [factor for i in plan.curved for factor in factors[i] if isinstance(factor, Tensor)]
+        plan.was_finite = holds(torch.stack([factor.detach().sum() for factor in curved]).isfinite())
+    if plan.was_finite is False:
+        raise NotCovered("a derivative is not finite behind a mask or a clamp")
+
+
+def _is_along_axes(basis: Tensor) -> bool:
+    """Whether each direction is known to be a multiple of a unit vector."""
+    return is_at_hand(basis) and holds((basis != 0).sum(1) <= 1)
+
+
 class LayerwiseExpansion(Expansion):
     """An energy's expansion by the layer-by-layer identity. Build one with ``of_chain`` or ``of_record``.
 
@@ -85,12 +94,12 @@ class LayerwiseExpansion(Expansion):
 
     def __init__(self, plan: Plan, gradient: Tensor, factors: Mapping[int, Factors], dtypes: set[torch.dtype]) -> None:
         self._plan, self.gradient, self._factors = plan, gradient, factors
-        self._backend = _backend.get()
         self._connected = torch.is_grad_enabled()
         self._dtype = torch.promote_types(gradient.dtype, torch.float32)
         self._working = _working(dtypes)
-        # Only the real backward pass knows the scale that keeps float16 from overflowing.
-        self._early = torch.float16 not in dtypes
+        # Only the real backward pass knows the scale that keeps float16 from overflowing. And whether its weights are
+        # the expected ones must be read from their values.
+        self._early = torch.float16 not in dtypes and is_at_hand(gradient)
 
     @classmethod
     def of_chain(cls, chain: Chain, x: Tensor) -> "LayerwiseExpansion":
@@ -137,11 +146,8 @@ class LayerwiseExpansion(Expansion):
                 i: steps[i].operation.factors([prepared(value) for value in held[i]], prepared(adjoints.get(i)))
                 for i in plan.active
             }
-        if any(isinstance(steps[i].operation, Mask) for i in plan.onward):
-            # A tangent that a mask has zeroed would turn NaN there, while autograd applies the mask again.
-            curved = [factor for i in plan.curved for factor in factors[i] if isinstance(factor, Tensor)]
-            if not torch.stack([factor.detach().sum() for factor in curved]).isfinite().all():
-                raise NotCovered("a derivative is not finite behind a mask or a clamp")
+        if plan.has_masks:
+            _require_finite(plan, factors, x)
         if not forward.connected:
             gradient = gradient.detach()
         return cls(plan, gradient, factors, tape.dtypes)
@@ -151,13 +157,23 @@ class LayerwiseExpansion(Expansion):
         """How many directions an exact trace carries through the network for each row."""
         plan = self._plan
         widths = [math.prod(plan.steps[i].shape[1:]) for i in plan.tangents(shared=True, summed=True).entries]
-        return min(plan.colours[1], sum(widths))
+        return min(plan.colours.number, sum(widths))
+
+    @property
+    def floats_per_direction(self) -> int:
+        """The size of all the tangents along one direction."""
+        return self._plan.tangents(shared=False, summed=False).floats
+
+    @property
+    def has_masks(self) -> bool:
+        """Whether a tangent passes a mask or a clamp."""
+        return self._plan.has_masks
 
     def _prepared(self, tensor: Tensor) -> Tensor:
         return _as(self._working, tensor)
 
     def _run(self, tangents: Tangents, entries: list[Tensor], expected_cotangent: Tensor | None) -> Tensor:
-        return tangents(entries, [self._factors[i] for i in tangents.order], expected_cotangent, self._backend)
+        return tangents(entries, [self._factors[i] for i in tangents.order], expected_cotangent)
 
     def _expected_cotangent(self) -> Tensor | None:
         """The weights (B,) with which the rows' traces are expected to be back-propagated, if that was announced."""
@@ -172,25 +188,24 @@ class LayerwiseExpansion(Expansion):
         return self._prepared(weights)
 
     def trace(self, basis: Tensor | None = None) -> Tensor:
-        _, count = self._plan.colours
+        count = self._plan.colours.number
         dim = self.gradient.shape[1]
         if basis is None and count == dim:
             return self._along(None, summed=True)[0]
         if basis is None:
             return self._along(self._coloured(self.gradient.new_ones(dim)), summed=True)[0]
         basis = self._prepared(basis)
-        if count < len(basis) and not basis.requires_grad and ((basis != 0).sum(1) <= 1).all():
+        if count < len(basis) and not basis.requires_grad and _is_along_axes(basis):
             # Multiples of the axes, which may share directions as the axes do.
             basis = self._coloured(basis.norm(dim=0))
         return self._along(basis, summed=True)[0]
 
     def _coloured(self, lengths: Tensor) -> Tensor:
         """One direction for each colour, with entries of these (d,) lengths."""
-        colours, count = self._plan.colours
-        return (colours == torch.arange(count, device=colours.device)[:, None]) * self._prepared(lengths)
+        return self._plan.colours.members() * self._prepared(lengths)
 
     def diagonal(self) -> Tensor:
-        _, count = self._plan.colours
+        count = self._plan.colours.number
         rows, dim = self.gradient.shape
         if count == dim:
             return self._along(None, summed=False).T

@@ -138,7 +138,6 @@ def linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None, passes: Pas
         not suits_onednn(rows, weight)
         or not (bias is None or (bias.shape, bias.dtype) == (weight.shape[:1], weight.dtype))
         or torch.is_autocast_enabled("cpu")
-        or torch.compiler.is_compiling()
         or private.is_batched(rows)
         or private.is_batched(weight)
         or private.transformed()

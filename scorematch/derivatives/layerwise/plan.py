@@ -7,14 +7,32 @@ from functools import cached_property, lru_cache
 import torch
 from torch import Tensor
 
+from scorematch.derivatives.devices import block_size
 from scorematch.derivatives.expansion import NotCovered
 from scorematch.derivatives.layerwise.chain import ChainTangents
-from scorematch.derivatives.layerwise.operations import Elementwise, Linear, Reshape, Step
+from scorematch.derivatives.layerwise.operations import Elementwise, Linear, Mask, Reshape, Step
 from scorematch.derivatives.layerwise.sparsity import BatchAxis, find_colours, find_rows
 from scorematch.derivatives.layerwise.tangents import Tangents
 
 SHARED_FLOATS = 2**22
-"""The largest size of a tangent that all rows share. If the directions need more, they are taken in several turns."""
+"""On the CPU, the largest size of a tangent that all rows share. Directions that need more take several turns."""
+
+
+class Colours:
+    """The groups of coordinates that can share one direction, from the colour (d,) of each coordinate."""
+
+    def __init__(self, colours: Tensor, device: torch.device) -> None:
+        self._listed = colours.tolist()
+        self._colours = colours.to(device)
+        self.number = max(self._listed) + 1
+
+    def members(self) -> Tensor:
+        """Which coordinates have each colour, of shape (number, d)."""
+        colours = self._colours
+        if torch.compiler.is_compiling():
+            # A tensor that is no input of a graph must be made in it.
+            colours = torch.tensor(self._listed, device=colours.device)
+        return colours == torch.arange(self.number, device=colours.device)[:, None]
 
 
 class Plan:
@@ -24,7 +42,7 @@ class Plan:
         steps: The recorded steps, of which the last is the result.
         last_only: Whether only the last step adds a term to vᵀ∇²E v, as for a ``ScoreField``. Otherwise every curved
             step does.
-        device: Where the sparsity of the graph is analysed.
+        device: Where the graph runs.
 
     Attributes:
         curved: The steps that add a term g·f''[t, t].
@@ -35,6 +53,8 @@ class Plan:
         first_curved: The elementwise steps whose input has a shared tangent. Their terms take one matrix product.
         dense: The linear layers that are applied to x itself. Their tangents along the axes are their weights.
         needs_axes: Whether any other step reads x, so that the unit vectors must be built.
+        has_masks: Whether a tangent passes a mask or a clamp on its way to a curved step.
+        was_finite: If so, whether the curved steps' factors were finite when they were last looked at.
 
     Raises:
         NotCovered: If the graph mixes the rows of the batch.
@@ -49,8 +69,12 @@ class Plan:
         self.curved = [last] if last_only else [i for i in sorted(used) if steps[i].operation.curved]
         self.onward = _ancestors(steps, [source for i in self.curved for source in steps[i].sources])
         self.active = sorted((self.onward | set(self.curved)) - {0})
-        self._rows = find_rows(steps, self.curved, BatchAxis(count), device)
         self._device = device
+        # The analysis needs values, which the meta device does not hold.
+        self._analysed_on = torch.device("cpu") if device.type == "meta" else device
+        self._rows = find_rows(steps, self.curved, BatchAxis(count), self._analysed_on)
+        self.has_masks = any(isinstance(steps[i].operation, Mask) for i in self.onward)
+        self.was_finite: bool | None = None
         self._passes: dict[tuple[bool, bool], Tangents] = {}
 
         # Up to the first curved steps, rows that are given the same direction have the same tangent.
@@ -79,9 +103,9 @@ class Plan:
         )
 
     def directions_at_once(self, with_x: bool) -> int:
-        """How many directions keep every shared tangent within ``SHARED_FLOATS``. That of x counts if ``with_x``."""
+        """How many directions keep the shared tangents within their limit. That of x counts if ``with_x``."""
         sizes = [math.prod(self.steps[i].shape[1:]) for i in (0, *self.shared) if with_x or i not in self.like_x]
-        return max(1, SHARED_FLOATS // max(sizes, default=1))
+        return block_size(self._device, SHARED_FLOATS // max(sizes, default=1), sum(sizes) or 1)
 
     def tangents(self, shared: bool, summed: bool) -> Tangents:
         """The forward pass of tangents, whose terms are ``summed`` over the directions or not.
@@ -109,11 +133,10 @@ class Plan:
         return Tangents(self.steps, order, onward, rows, summed)
 
     @cached_property
-    def colours(self) -> tuple[Tensor, int]:
-        """The colour of each coordinate (d,), and the number of colours. One direction serves a whole colour."""
+    def colours(self) -> Colours:
+        """One direction serves a whole colour."""
         with torch.inference_mode(False), torch.no_grad():
-            colours = find_colours(self.steps, self.curved, self._device)
-        return colours, int(colours.max()) + 1
+            return Colours(find_colours(self.steps, self.curved, self._analysed_on), self._device)
 
 
 def _ancestors(steps: tuple[Step, ...], indices: Iterable[int]) -> set[int]:

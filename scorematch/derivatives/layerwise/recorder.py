@@ -211,6 +211,9 @@ def _tensors(args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
 
 
 def _are_plain(tensors: list[Tensor]) -> bool:
+    if torch.compiler.is_compiling():
+        # These are the compiler's stand-ins, and the real tensors have passed.
+        return True
     return all(type(tensor) in _PLAIN and tensor.layout is torch.strided for tensor in tensors)
 
 

@@ -1,4 +1,4 @@
-"""Second derivatives along directions, from one forward pass of their tangents in cache-sized blocks."""
+"""Second derivatives along directions, from one forward pass of their tangents in blocks."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives import private
+from scorematch.derivatives.devices import block_size, holds
 from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph
 from scorematch.derivatives.layerwise.operations import Factors, Step
 from scorematch.derivatives.layerwise.sparsity import BatchAxis
 from scorematch.derivatives.modes import no_autocast
 
 BLOCK_FLOATS = 2**19
-"""The size of one block of tangents, chosen so that a few stay in the processor's cache."""
+"""On the CPU, the size of one block of tangents, chosen so that a few stay in the cache."""
 
 KEPT_FLOATS = 2**25
-"""Beyond this many, tangents are computed again in the backward pass and not kept for it."""
+"""On the CPU, beyond this many, tangents are computed again in the backward pass and not kept for it."""
 
 
 class Tangents:
@@ -35,6 +36,7 @@ class Tangents:
 
     Attributes:
         entries: The steps that feed this pass from outside it, whose tangents the caller supplies.
+        floats: The size of all the steps' tangents along one direction.
     """
 
     keeps = False
@@ -55,15 +57,10 @@ class Tangents:
         self._spent = {i: [source for source, last in last_use.items() if last == i] for i in order}
         sizes = [math.prod(steps[i].shape) for i in order]
         self._widest = max(sizes, default=1)
-        self._floats = sum(sizes)
-        self._compiled: dict[str, Any] = {}
+        self.floats = sum(sizes)
 
     def __call__(
-        self,
-        entries: Sequence[Tensor],
-        factors: Sequence[Factors],
-        expected_cotangent: Tensor | None,
-        backend: str | None,
+        self, entries: Sequence[Tensor], factors: Sequence[Factors], expected_cotangent: Tensor | None
     ) -> Tensor:
         """Run the pass, in the cheapest way that still lets it be back-propagated.
 
@@ -72,8 +69,10 @@ class Tangents:
             factors: Those of each step in ``self.order``.
             expected_cotangent: The weights (B,) with which the result is expected to be back-propagated, up to a
                 factor. Each block is then back-propagated at once, while it is in cache. Wrong weights cost only time.
-            backend: A backend for ``torch.compile``, or None.
         """
+        if torch.compiler.is_compiling():
+            # The compiler fuses the operations, and chooses what to keep for the backward pass.
+            return self.block(_rotated(entries, self.rotation(entries)), factors)
         _retain_freed_memory()
         inputs = [*entries, *(factor for each in factors for factor in each)]
         if not (torch.is_grad_enabled() and any(_needs_gradient(value) for value in inputs)):
@@ -81,14 +80,11 @@ class Tangents:
                 return self.run(_rotated(entries, self.rotation(entries)), factors, None, None, None)[0]
         count = entries[0].shape[0]
         rotates = self._rotates(entries)
-        if backend is not None and not rotates:
-            if backend not in self._compiled:
-                self._compiled[backend] = torch.compile(self.block, backend=backend)
-            return self._compiled[backend](entries, factors)
-        if not self.summed or count * self._widest <= BLOCK_FLOATS:
+        device = entries[0].device
+        if not self.summed or count <= self._per_block(device):
             # An early backward pass needs one weight a row, and gains nothing if there is only one block.
             expected_cotangent = None
-        keep = expected_cotangent is None and count * self._floats <= KEPT_FLOATS
+        keep = expected_cotangent is None and count <= block_size(device, KEPT_FLOATS // self.floats, self.floats)
         if keep and not self.keeps and not rotates:
             return self.in_blocks(entries, factors)
         return _BlockByBlock.apply(
@@ -151,12 +147,14 @@ class Tangents:
         return sum(terms[1:], terms[0])
 
     def blocks(self, entries: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
-        """The entries, split along the directions so that no step's tangents exceed ``BLOCK_FLOATS``."""
-        directions_per_block = max(1, BLOCK_FLOATS // self._widest)
-        count = math.ceil(entries[0].shape[0] / directions_per_block)
+        """The entries, split along the directions."""
+        count = math.ceil(entries[0].shape[0] / self._per_block(entries[0].device))
         if count == 1:
             return iter([entries])
         return zip(*(entry.chunk(count) for entry in entries), strict=True)
+
+    def _per_block(self, device: torch.device) -> int:
+        return block_size(device, BLOCK_FLOATS // self._widest, self.floats)
 
     def in_blocks(self, entries: Sequence[Tensor], factors: Sequence[Factors]) -> Tensor:
         return self.joined([self.block(block, factors) for block in self.blocks(entries)])
@@ -167,9 +165,13 @@ class Tangents:
         return torch.cat(results).sum(0, keepdim=True) if self.summed else torch.cat(results)
 
     def _rotates(self, entries: Sequence[Tensor]) -> bool:
+        first = entries[0]
+        if not first.is_cpu and len(first) <= self._per_block(first.device):
+            # A factorisation is many small steps, which a GPU is slow at.
+            return False
         shared = self.summed and all(entry.shape[1:2] == (1,) for entry in entries)
         # Below this margin, the factorisation costs more than it saves.
-        return shared and entries[0].shape[0] ** 2 > 1.25 * sum(entry.numel() for entry in entries)
+        return shared and len(first) ** 2 > 1.25 * sum(entry.numel() for entry in entries)
 
     def rotation(self, entries: Sequence[Tensor]) -> Tensor | None:
         """A matrix Q (h, K) that replaces K directions by h, if the shared entries T (K, h) are that much narrower.
@@ -266,9 +268,10 @@ class _BlockByBlock(torch.autograd.Function):
 
 def _ratio(weights: Tensor, expected: Tensor) -> Tensor | None:
     """The number r for which weights = r · expected to rounding, if there is one."""
-    largest = expected.abs().argmax()
-    ratio = weights[largest] / expected[largest]
-    if torch.allclose(weights, ratio * expected, rtol=8 * torch.finfo(expected.dtype).eps, atol=0):
+    largest = expected.abs().argmax(keepdim=True)
+    ratio = (weights.take(largest) / expected.take(largest)).squeeze()
+    scaled = ratio * expected
+    if holds((weights - scaled).abs() <= 8 * torch.finfo(expected.dtype).eps * scaled.abs()):
         return ratio
     return None
 

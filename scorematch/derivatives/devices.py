@@ -1,0 +1,38 @@
+"""What differs between the CPU and a device such as a GPU.
+
+The CPU is fastest with blocks that fit its cache, and its values can be read at no cost. A GPU is fastest with few and
+large operations, and each value that is read makes Python wait until the GPU has caught up.
+"""
+
+import torch
+from torch import Tensor
+
+MEMORY_FLOATS = 2**29
+"""Off the CPU, the tensors of one block may take this much in all. That is 2 GB in float32."""
+
+
+def block_size(device: torch.device, for_cache: int, floats_each: int) -> int:
+    """How many items to handle at once: ``for_cache`` on the CPU, and elsewhere as many as fit the memory budget."""
+    if device.type == "cpu":
+        return max(1, for_cache)
+    return max(1, MEMORY_FLOATS // floats_each)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether the tensor is more than a shape, as it is not on the meta device or while a graph is compiled."""
+    return not (tensor.is_meta or torch.compiler.is_compiling())
+
+
+def is_at_hand(tensor: Tensor) -> bool:
+    """Whether the tensor's values can be read without waiting for a device."""
+    return tensor.is_cpu and has_values(tensor)
+
+
+def may_check(tensor: Tensor, first_call: bool) -> bool:
+    """Whether a check may read the tensor's values. Only a first call waits for a device."""
+    return has_values(tensor) and (first_call or tensor.is_cpu)
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether all entries are true. They are read from the host's memory, where those of the CPU already are."""
+    return bool(condition.all().cpu().tolist())
