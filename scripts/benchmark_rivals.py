@@ -1,6 +1,6 @@
 """Hyvärinen's loss of a tanh MLP and its gradient, by the two libraries that carry a Laplacian forward.
 
-Each function returns a training step, which gives the loss and the flat gradient in the order of the parameters.
+Each function returns a training step, which gives the loss and its gradient in each parameter.
 """
 
 from collections.abc import Callable
@@ -49,3 +49,6 @@ def jet_step(net: nn.Sequential, x: Tensor) -> Step:
         return value, list(torch.autograd.grad(value, list(net.parameters()), materialize_grads=True))
 
     return step
+
+
+RIVALS = {"folx": folx_step, "jet": jet_step}

@@ -1,8 +1,9 @@
-"""Time exact and sliced score matching against ebmkit and torchebm.
+"""Time exact and sliced score matching against folx, jet, ebmkit and torchebm.
 
-    pip install -e ".[benchmarks]"
+    pip install -e ".[benchmarks,rivals]"                    # jet needs Python 3.12
     python scripts/benchmark_speed.py                        # every part, printed
     python scripts/benchmark_speed.py exact --rows 1 2       # two rows of one part
+    python scripts/benchmark_speed.py rivals --device cuda   # on a GPU
     python scripts/benchmark_speed.py --write                # also update docs/speed.md and its plot
 
 Values and gradients are checked against the peers' before anything is timed.
@@ -17,13 +18,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
+from benchmark_rivals import RIVALS
 from benchmark_speed_report import TABLES, markdown, save
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import scorematch as sm
 
@@ -82,6 +86,8 @@ class Case:
     depth: int = 3
     width: int = 128
     kind: str = "mlp"
+    activation: type[nn.Module] = nn.SiLU
+    device: str = "cpu"
 
     def build(self) -> tuple[nn.Module, Tensor]:
         torch.manual_seed(0)
@@ -89,7 +95,7 @@ class Case:
         layers: list[nn.Module] = []
         if self.kind == "mlp":
             for before in [dim] + [width] * (self.depth - 1):
-                layers += [nn.Linear(before, width), nn.SiLU()]
+                layers += [nn.Linear(before, width), self.activation()]
             layers.append(nn.Linear(width, 1))
         elif self.kind == "residual":
             layers.append(Conditioned(dim, width, torch.randn(1, 8)))
@@ -106,7 +112,7 @@ class Case:
                 layers += [nn.Flatten(), nn.Linear(width * side**2 // 4, 1)]
         else:
             layers += [nn.Unflatten(1, (-1, 4)), Attention(4, width)]
-        return nn.Sequential(*layers, nn.Flatten(0)), torch.randn(self.batch, dim)
+        return nn.Sequential(*layers, nn.Flatten(0)).to(self.device), torch.randn(self.batch, dim).to(self.device)
 
     def describe(self) -> Row:
         name = f"{self.depth} × {self.width}" if self.kind == "mlp" else f"{self.kind}, width {self.width}"
@@ -191,27 +197,28 @@ def slope(net: nn.Module, x: Tensor, direction: Tensor) -> float:
     return (values[0] - values[1]) / 2e-6
 
 
-def interruptions() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_nivcsw
+def finished(run: Callable[[], Any]) -> None:
+    """Run, and wait for any device."""
+    run()
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
 
 
 def race(runs: dict[str, Callable[[], Any]], seconds: float) -> dict[str, float]:
-    """Median milliseconds, from rounds in which each contestant has a turn of at least 0.2 s."""
+    """Median milliseconds of wall time, from rounds in which each contestant has a turn of at least 0.2 s."""
     times: dict[str, list[float]] = {name: [] for name in runs}
-    # One thread's processor time is its wall time on a quiet machine, and is still meaningful on a busy one.
-    clock = time.thread_time if torch.get_num_threads() == 1 else time.perf_counter
-    end, rounds, before = clock() + seconds, 0, (time.perf_counter(), interruptions())
+    for name, run in runs.items():
+        if name not in PEERS:
+            finished(run)  # The first call with a new shape makes a plan, or compiles.
+    clock = time.perf_counter
+    end, rounds = clock() + seconds, 0
     while rounds < 3 or clock() < end:
         rounds += 1
         for name, run in runs.items():
-            if rounds == 1 and name not in PEERS:
-                run()  # The first call with a new shape makes a plan, or compiles.
             turn_ends = clock() + 0.2
             while (start := clock()) < turn_ends:
-                run()
+                finished(run)
                 times[name].append(clock() - start)
-    if torch.get_num_threads() > 1 and interruptions() - before[1] > 40 * (time.perf_counter() - before[0]):
-        print("The machine is busy, which distorts these times. Try --threads 1.", file=sys.stderr)
     return {name: 1e3 * statistics.median(values) for name, values in times.items()}
 
 
@@ -227,7 +234,7 @@ def exact(case: Case, seconds: float) -> Row:
     net, x = case.build()
     losses = exact_losses(net) | {"logcosh": partial(sm.ScoreMatchingLoss(sm.LogCosh()), net)}
     difference = disagreement(losses, net, x)
-    square = torch.randn(1024, 1024)
+    square = torch.randn(1024, 1024, device=x.device)
     times = race(steps(losses, net, x) | {"mm": lambda: square @ square}, seconds)
     rate = 2 * 1024**3 / times.pop("mm")
     # Three products a hidden layer, for each tangent and for the two sweeps that give the score.
@@ -242,6 +249,53 @@ def exact(case: Case, seconds: float) -> Row:
             "share": work / times["ours"] / rate,
         }
     )
+
+
+def rivals(case: Case, seconds: float) -> Row:
+    """folx and jet, against the loss as it comes and compiled."""
+    net, x = replace(case, activation=nn.Tanh).build()
+    losses = {"ours": sm.ScoreMatchingLoss(), "compiled": sm.ScoreMatchingLoss(compile=True)}
+    runs = steps({name: partial(loss, net) for name, loss in losses.items()}, net, x)
+    try:
+        runs |= {name: build(net, x) for name, build in RIVALS.items()}
+    except ImportError as error:
+        sys.exit(f'{error}. With Python 3.12 or later: pip install -e ".[rivals]"')
+    difference = 0.0
+    for ours, rival in product(losses, RIVALS):
+        expected = flat([runs[ours](), *(p * 0 if p.grad is None else p.grad for p in net.parameters())])
+        value, gradients = runs[rival]()
+        difference = max(difference, float((flat([value, *gradients]) - expected).norm() / expected.norm()))
+    if not difference < 1e-3:
+        sys.exit(f"scorematch and a rival differ by {difference:.1e}.")
+    row: Row = race(runs, 4 * seconds)
+    best = min(row[name] for name in RIVALS)
+    return row | {"ratio": best / row["ours"], "compiled_ratio": best / row["compiled"], "difference": difference}
+
+
+def flat(arrays: list[Any]) -> Tensor:
+    """One vector on the CPU, from the arrays of PyTorch or of JAX."""
+    return torch.cat([torch.tensor(array.tolist()).flatten() for array in arrays])
+
+
+class Counter(TorchDispatchMode):
+    operations = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.operations += 1
+        return func(*args, **(kwargs or {}))
+
+
+def operations(case: Case, seconds: float) -> Row:
+    """The operations that a second call issues. The meta device takes the same way as a GPU, and computes nothing."""
+    row: Row = {}
+    for key, library, device in (("torchebm", "torchebm", "meta"), ("cpu", "ours", "cpu"), ("ours", "ours", "meta")):
+        net, x = replace(case, device=device).build()
+        loss = exact_losses(net)[library]
+        step(loss, net, x)
+        with Counter() as counter:
+            step(loss, net, x)
+        row[key] = counter.operations
+    return row
 
 
 def against_peers(case: Case, seconds: float) -> Row:
@@ -280,9 +334,9 @@ def options(case: Case, seconds: float) -> Row:
     for name, trace in (("exact", sm.ExactTrace()), ("sliced", sm.HutchinsonTrace())):
         losses[name] = partial(sm.ScoreMatchingLoss(trace=trace), net)
         losses[f"{name}_compiled"] = partial(sm.ScoreMatchingLoss(trace=trace, compile=True), net)
-        losses[f"{name}_bf16"] = torch.autocast("cpu", torch.bfloat16)(losses[name])
+        losses[f"{name}_bf16"] = torch.autocast(x.device.type, torch.bfloat16)(losses[name])
     torch.testing.assert_close(losses["exact_compiled"](x), losses["exact"](x))
-    return race(steps(losses, net, x), seconds)
+    return race(steps(losses, net, x), 2 * seconds)
 
 
 def peak(case: Case, library: str) -> float:
@@ -326,6 +380,7 @@ def memory(case: Case, seconds: float) -> Row:
 
 
 PARTS: dict[str, tuple[Callable[[Case, float], Row], list[Case]]] = {
+    "rivals": (rivals, MLPS),
     "exact": (exact, MLPS),
     "sliced": (sliced, [*MLPS, *OTHERS, Case(32, 128, width=32, kind="attention")]),
     "other": (against_peers, OTHERS),
@@ -334,7 +389,8 @@ PARTS: dict[str, tuple[Callable[[Case, float], Row], list[Case]]] = {
     "memory": (memory, MEMORY),
     "dimension": (against_peers, [Case(dim, 64) for dim in (2, 8, 32, 128, 512)]),
     "batch": (against_peers, [Case(16, batch) for batch in (16, 64, 256, 1024, 4096)]),
-    "options": (options, MLPS[1:3]),
+    "options": (options, [*MLPS[1:3], *OTHERS]),
+    "operations": (operations, [Case(16, 256), Case(64, 2048), Case(128, 4096), Case(64, 2048, kind="residual")]),
 }
 
 
@@ -343,23 +399,25 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--rows", type=int, nargs="+", help="rows of each part, counted from 0 (default: all)")
     parser.add_argument("--seconds", type=float, default=6.0, help="time to spend on each row (default: 6)")
-    parser.add_argument(
-        "--threads", type=int, default=1, help="one gives processor time, more give wall time (default: 1)"
-    )
+    parser.add_argument("--threads", type=int, help="PyTorch's threads (default: its own choice)")
+    parser.add_argument("--device", default="cpu", help="such as cuda; memory is always the CPU's (default: cpu)")
     parser.add_argument("--write", action="store_true", help="update the tables and the plot in docs/")
     parser.add_argument("--peak", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}: choose from {', '.join(PARTS)}")
-    torch.set_num_threads(arguments.threads)
+    if arguments.threads:
+        torch.set_num_threads(arguments.threads)
     if arguments.peak:
         print(peak(MEMORY[arguments.rows[0]], arguments.peak))
         return
     for part in arguments.parts or PARTS:
         measure, cases = PARTS[part]
         chosen = [i for i in range(len(cases)) if arguments.rows is None or i in arguments.rows]
-        rows = {i: cases[i].describe() | measure(cases[i], arguments.seconds) for i in chosen}
-        rows = {i: row | {"threads": arguments.threads} for i, row in rows.items()}
+        rows = {}
+        for i in chosen:
+            case = cases[i] if part == "memory" else replace(cases[i], device=arguments.device)
+            rows[i] = case.describe() | measure(case, arguments.seconds) | {"threads": torch.get_num_threads()}
         print(f"\n{part}\n{markdown(TABLES[part], list(rows.values()))}", flush=True)
         if arguments.write:
             save(part, rows)

@@ -16,6 +16,22 @@ _NAMES = {"ebmkit": "ebmkit", "torchebm": "torchebm", "ours": "scorematch"}
 _TIMES = [*_CASE, *((key, name, "{:.1f}") for key, name in _NAMES.items()), ("ratio", "speed-up", "**{:.1f}×**")]
 _DIFFERENCE = ("difference", "difference", "{:.0e}")
 TABLES: dict[str, Columns] = {
+    "rivals": [
+        *_CASE,
+        ("folx", "folx", "{:.1f}"),
+        ("jet", "jet", "{:.1f}"),
+        ("ours", "scorematch", "{:.1f}"),
+        ("compiled", "compiled", "{:.1f}"),
+        ("ratio", "speed-up", "**{:.2f}×**"),
+        ("compiled_ratio", "speed-up, compiled", "**{:.2f}×**"),
+        _DIFFERENCE,
+    ],
+    "operations": [
+        *_CASE,
+        ("torchebm", "torchebm", "{}"),
+        ("ours", "scorematch off the CPU", "{}"),
+        ("cpu", "scorematch on the CPU", "{}"),
+    ],
     "exact": [
         *_TIMES,
         ("logcosh_ratio", "log-cosh / Hyvärinen", "{:.2f}"),
