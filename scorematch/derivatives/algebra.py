@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from scorematch.derivatives.devices import is_host
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.modes import autocasts, ordinary
 
@@ -110,7 +111,7 @@ class AffineExpansion(Expansion):
     def trace(self, basis: Tensor | None = None) -> Tensor:
         if basis is not None:
             basis = self._push(basis)
-        elif self._matrix.ndim == 1 and (len(self._matrix) > _MAX_BASIS or not self._matrix.is_cpu):
+        elif self._matrix.ndim == 1 and (len(self._matrix) > _MAX_BASIS or not is_host(self._matrix.device)):
             # Off the CPU, a local energy could tell that a basis is diagonal only by waiting for its values.
             return self.diagonal().sum(1)
         else:

@@ -4,16 +4,29 @@ The CPU is fastest with blocks that fit its cache, and its values can be read at
 large operations, and each value that is read makes Python wait until the GPU has caught up.
 """
 
+from contextlib import suppress
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import torch
 from torch import Tensor
 
 MEMORY_FLOATS = 2**29
 """Off the CPU, the tensors of one block may take this much in all. That is 2 GB in float32."""
 
+# Tests change this, to send the CPU the way of a GPU.
+_HOST = "cpu"
+
+_calls: WeakKeyDictionary[Any, int] = WeakKeyDictionary()
+
+
+def is_host(device: torch.device) -> bool:
+    return device.type == _HOST
+
 
 def block_size(device: torch.device, for_cache: int, floats_each: int) -> int:
     """How many items to handle at once: ``for_cache`` on the CPU, and elsewhere as many as fit the memory budget."""
-    if device.type == "cpu":
+    if is_host(device):
         return max(1, for_cache)
     return max(1, MEMORY_FLOATS // floats_each)
 
@@ -25,12 +38,20 @@ def has_values(tensor: Tensor) -> bool:
 
 def is_at_hand(tensor: Tensor) -> bool:
     """Whether the tensor's values can be read without waiting for a device."""
-    return tensor.is_cpu and has_values(tensor)
+    return is_host(tensor.device) and has_values(tensor)
 
 
 def may_check(tensor: Tensor, first_call: bool) -> bool:
     """Whether a check may read the tensor's values. Only a first call waits for a device."""
-    return has_values(tensor) and (first_call or tensor.is_cpu)
+    return has_values(tensor) and (first_call or is_host(tensor.device))
+
+
+def count_call(owner: Any) -> int:
+    """The number of this call for an object, from 1. One that cannot be weakly referenced is always at its first."""
+    with suppress(TypeError):
+        _calls[owner] = _calls.get(owner, 0) + 1
+        return _calls[owner]
+    return 1
 
 
 def holds(condition: Tensor) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from scorematch.derivatives.devices import holds, is_at_hand
 from scorematch.validators import check_count
 
 # The width of the hidden layer that turns σ into scales and shifts. It is doubled if there are conditions.
@@ -30,7 +31,15 @@ def level_column(x: Tensor, sigma: float | Tensor | None, sigmas: Tensor) -> Ten
     if sigma is None:
         sigma = sigmas[-1]
     level = torch.as_tensor(sigma, dtype=x.dtype, device=x.device)
-    if level.numel() not in (1, len(x)) or not (level > 0).all():
+    is_wrong = level.numel() not in (1, len(x))
+    if not isinstance(sigma, Tensor):
+        is_wrong |= not holds(torch.as_tensor(sigma, dtype=x.dtype, device="cpu") > 0)
+    elif is_at_hand(level):
+        is_wrong |= not holds(level > 0)
+    else:
+        # A check would wait for the device, so a wrong level gives NaN.
+        level = torch.where(level > 0, level, torch.nan)
+    if is_wrong:
         raise ValueError("sigma must be one positive number, or one for each row.")
     return level.reshape(-1, 1)
 

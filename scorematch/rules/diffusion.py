@@ -17,6 +17,7 @@ from scorematch.energies.diffusion.spaces import SPACES, Space
 from scorematch.energies.protocols import NoiseConditional, is_noise_conditional
 from scorematch.rules.denoising import DenoisingLoss
 from scorematch.rules.domains import Domain, Sphere, Torus
+from scorematch.rules.domains.base import prepare_for_loss
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import LossTraits
 from scorematch.validators import check_positive
@@ -147,7 +148,7 @@ class DiffusionLoss(nn.Module):
         check_batch(x)
         sigmas = require_noise_conditional(energy).sigmas.to(x)
         if self.rule.domain is not None:
-            x = self.rule.domain.prepare(x)
+            x = prepare_for_loss(self.rule.domain, x)
         batch = Batch(x, conditions)
         space = space_of(self.rule.domain, x[0].numel())
         sigma = levels_at(sigmas, _uniform(len(x), x))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable, with_ordinary_tensors
 from scorematch.derivatives.compiled import RadialDerivatives
+from scorematch.derivatives.devices import has_values, holds, is_at_hand
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.layerwise.engine import weighted_by
 from scorematch.derivatives.traces import Trace
@@ -118,7 +119,7 @@ class Kernel:
                 pairs = [pull_back(slope, [xs, ys], v, graph) for v in ordinary(directions)]
             # The products of the kernel's two matrices of second derivatives with each direction v.
             k_xy_v, k_yy_v = (torch.stack(part) for part in zip(*pairs, strict=True))
-            if (k_yy_v.isnan().any(-1) & (score == 0).all(-1)).any():
+            if is_at_hand(score) and not holds(~k_yy_v.isnan().any(-1) | (score != 0).any(-1)):
                 raise ValueError(
                     "Autograd cannot differentiate k(x, y) twice at y = 0, as happens with a norm. "
                     "Write it in y.square().sum(-1) with no root at 0, or use RadialKernel."
@@ -220,7 +221,7 @@ class RadialKernel(Kernel):
             [9.0, -2.0, 0.0]
         """
         found = profiles.coefficients(self.psi, squared)
-        if not self._checked:
+        if not self._checked and has_values(squared):
             self._warn_if_improper(found.slope)
         return found
 

@@ -10,6 +10,7 @@ from scorematch.derivatives.checks import check_reduction, reduce
 from scorematch.derivatives.traces import Trace
 from scorematch.energies.protocols import is_normalized
 from scorematch.rules.domains import Domain
+from scorematch.rules.domains.base import prepare_for_loss
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import LossTraits
 
@@ -73,7 +74,7 @@ class LogScoreMixture(nn.Module):
         _require_normalized(energy)
         if self.rule.domain is not None:
             _require_on_domain(energy, self.rule.domain)
-            x = self.rule.domain.prepare(x)
+            x = prepare_for_loss(self.rule.domain, x)
         # A part of weight 0 is skipped, since 0·∞ is NaN.
         losses: Any = 0
         if self.weight < 1:

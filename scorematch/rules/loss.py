@@ -18,6 +18,7 @@ from scorematch.derivatives.paths import Energy, ScoreField, expand
 from scorematch.derivatives.traces import ExactTrace, HutchinsonTrace, Trace, trace_or_exact
 from scorematch.hooks import implements
 from scorematch.rules.domains import Domain, require_domain
+from scorematch.rules.domains.base import prepare_for_loss
 from scorematch.rules.kernels import Hyvarinen, Kernel, LogCosh, has_radial_terms, radial_terms
 from scorematch.rules.traits import LossTraits
 
@@ -121,7 +122,7 @@ class ScoreMatchingLoss(nn.Module):
         """With ``scales`` (B,), these are the terms of each row's energy times its scale."""
         if self.domain is not None:
             check_batch(x)
-            x = self.domain.prepare(x)
+            x = prepare_for_loss(self.domain, x)
             scalar_function = energy.projection if isinstance(energy, ScoreField) else energy
             self.domain.check_energy(scalar_function, x, conditions)
         if self.backend is not None and (compiled := self._compiled(self.backend, energy, x, conditions, scales)):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.autograd import pull_back, recording, variable, with_ordinary_tensors
+from scorematch.derivatives.devices import holds, is_at_hand
 
 Psi = Callable[[Tensor], Tensor]
 
@@ -104,14 +105,16 @@ def asymptote(psi: Psi, like: Tensor) -> tuple[Tensor, Tensor] | None:
     """
     grid = 2 ** torch.arange(-30, 64, dtype=like.dtype, device=like.device)
     values = psi(grid.clone())
-    if not isinstance(values, Tensor) or values.shape != grid.shape or values.isfinite().all():
+    if not isinstance(values, Tensor) or values.shape != grid.shape:
         return None
-    cutoff = grid[~values.isfinite()][:1] / 8
+    overflows = ~values.isfinite()
+    if is_at_hand(values) and holds(~overflows):
+        return None
+    cutoff = grid.gather(0, overflows.int().argmax(0, keepdim=True)) / 8
     _, first, second = derivatives(psi, cutoff)
-    is_straight = second.abs() * cutoff <= 1e-12 * first.abs()
-    if is_straight:
-        return cutoff, first
-    return None
+    is_straight = overflows.any() & (second.abs() * cutoff <= 1e-12 * first.abs())
+    # A cutoff that no t reaches is as good as none, and needs no value from the device.
+    return torch.where(is_straight, cutoff, torch.finfo(cutoff.dtype).max), torch.where(is_straight, first, 0)
 
 
 def evaluate(psi: Psi, squared: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from scorematch.derivatives import private
 from scorematch.derivatives.activations import TABLE, Jet, is_smooth
+from scorematch.derivatives.devices import is_host
 from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph, suits_onednn
 from scorematch.derivatives.layerwise.operations import Elementwise, Factors, Linear, Step
 from scorematch.derivatives.layerwise.tangents import Tangents
@@ -323,7 +324,7 @@ def _reversed(layers: list[Any], inputs: list[Tensor], weights: Tensor, for_entr
 def _add_products(total: Any, left: Tensor, right: Tensor) -> Tensor:
     """Accumulate left · right over blocks (width, k, B), with no temporary. ``_over_directions`` ends the sum."""
     count = left.shape[1]
-    if total is None and (count == 1 or count > _FEW or not left.is_cpu):
+    if total is None and (count == 1 or count > _FEW or not is_host(left.device)):
         return left * right
     if total is not None and total.shape[1] >= count:
         total[:, :count].addcmul_(left, right)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives import private
-from scorematch.derivatives.devices import block_size, holds
+from scorematch.derivatives.devices import block_size, holds, is_host
 from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph
 from scorematch.derivatives.layerwise.operations import Factors, Step
 from scorematch.derivatives.layerwise.sparsity import BatchAxis
@@ -166,7 +166,7 @@ class Tangents:
 
     def _rotates(self, entries: Sequence[Tensor]) -> bool:
         first = entries[0]
-        if not first.is_cpu and len(first) <= self._per_block(first.device):
+        if not is_host(first.device) and len(first) <= self._per_block(first.device):
             # A factorisation is many small steps, which a GPU is slow at.
             return False
         shared = self.summed and all(entry.shape[1:2] == (1,) for entry in entries)

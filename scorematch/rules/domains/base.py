@@ -10,6 +10,7 @@ from torch import Tensor
 
 from scorematch.derivatives.autograd import ordinary, pull_back, recording, variable
 from scorematch.derivatives.checks import check_batch
+from scorematch.derivatives.devices import count_call, holds, may_check
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.traces import Trace
 from scorematch.rules.domains.charts import Chart, Interior
@@ -286,9 +287,10 @@ class Domain(ABC):
         check_batch(x)
         rows = x.detach().reshape(len(x), -1)
         finite = rows.isfinite().all(1)
-        outside = (~(finite & self.contains(rows))).nonzero()[:, 0].tolist()
-        if not outside:
+        inside = finite & self.contains(rows)
+        if holds(inside):
             return
+        outside = (~inside).nonzero()[:, 0].tolist()
         first = outside[0]
         fault = "it has a missing or infinite value."
         if finite[first]:
@@ -505,3 +507,15 @@ def _squared_length(metric: Metric, y: Tensor) -> Tensor:
     if metric.normal is None:
         return (metric.weights * y * y).sum(-1)
     return metric.root(y).square().sum(-1)
+
+
+def prepare_for_loss(domain: Domain, x: Tensor) -> Tensor:
+    """``domain.prepare(x)``. Off the CPU only the first batch is checked, and later rows outside turn into NaN."""
+    cls = type(domain)
+    has_own_check = cls.prepare is not Domain.prepare or cls.check is not Domain.check
+    if has_own_check or may_check(x, first_call=count_call(domain) == 1):
+        return domain.prepare(x)
+    check_batch(x)
+    rows = x.reshape(len(x), -1)
+    inside = rows.isfinite().all(1) & domain.contains(rows.detach())
+    return torch.where(inside[:, None], domain._tidy(rows), torch.nan).reshape(x.shape)

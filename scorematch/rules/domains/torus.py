@@ -1,15 +1,13 @@
 """Angles."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
+from scorematch.derivatives.devices import count_call, holds, may_check
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.traces import Trace
 from scorematch.rules.domains.base import Domain
@@ -25,8 +23,6 @@ _TINY_GAP = 1e-5
 _STEP = 1e-3
 # Each trial turns two thirds of a row's angles, so this many miss a given one once in 40 million times.
 _TRIALS = 16
-
-_calls: WeakKeyDictionary[Any, Counter[str]] = WeakKeyDictionary()
 
 
 class Torus(Domain):
@@ -54,7 +50,7 @@ class Torus(Domain):
         return AngleView(rows, columns)
 
     def check_energy(self, energy: Callable[..., Tensor], x: Tensor, conditions: Mapping[str, Any]) -> None:
-        if not _is_due(energy):
+        if not _is_due(energy, x):
             return
         fault = _aperiodicity(lambda rows: energy(rows, **conditions), x)
         if fault:
@@ -64,7 +60,7 @@ class Torus(Domain):
             )
 
     def terms(self, kernel: Kernel, x: Tensor, expansion: Expansion, trace: Trace) -> tuple[Tensor, Tensor]:
-        if not is_radial(kernel) and _is_due(kernel):
+        if not is_radial(kernel) and _is_due(kernel, x):
             score = -expansion.gradient.detach().to(x.dtype)
             fault = _aperiodicity(lambda rows: kernel(rows, score), x)
             if fault:
@@ -78,17 +74,13 @@ class Torus(Domain):
         return f"x[{j}] is {row[j]:.6g}, which looks like degrees. Convert to radians, as by numpy.radians."
 
 
-def _is_due(function: Any) -> bool:
-    """Whether to check this function now, which is at its 1st, 2nd, 4th, 8th... call.
+def _is_due(function: Any, x: Tensor) -> bool:
+    """Whether to check this function now, which is at its 1st, 2nd, 4th, 8th... call, or off the CPU at its 1st.
 
-    One check is not enough, since a term whose weight starts at 0 breaks the period only after some training.
+    One check misses a term whose weight starts at 0, which breaks the period only after some training.
     """
-    calls: Counter[str] = Counter()
-    # A function that cannot be weakly referenced is checked at every call.
-    with suppress(TypeError):
-        calls = _calls.setdefault(getattr(function, "__self__", function), calls)
-    calls["all"] += 1
-    return calls["all"].bit_count() == 1
+    call = count_call(getattr(function, "__self__", function))
+    return call.bit_count() == 1 and may_check(x, first_call=call == 1)
 
 
 @torch.no_grad()
@@ -120,6 +112,6 @@ def _aperiodicity(function: Callable[[Tensor], Tensor], x: Tensor) -> str | None
             jump = (at(after) - values).abs().max()
             smooth_change = (at(before - _STEP * turns) - values).abs().max()
             rounding = _TINY_GAP * (1 + values.abs().max())
-            if jump > smooth_change + rounding:
+            if holds(jump > smooth_change + rounding):
                 return fault.format(jump)
     return None

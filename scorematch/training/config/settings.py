@@ -221,7 +221,7 @@ _REFUSALS: dict[str, tuple[Callable[[Any], bool], str]] = {
         lambda value: value in ("16-true", "bf16-true"),
         "16-bit weights lose the small steps that second derivatives give. Use 16-mixed or bf16-mixed.",
     ),
-    "accelerator": (lambda value: value in ("mps", "tpu"), "a model's preprocessing needs float64. Use cpu or gpu."),
+    "accelerator": (lambda value: value in ("mps", "tpu"), "a model's preprocessing needs float64. Use cpu or cuda."),
     "limit_val_batches": (
         lambda value: value == 0,
         "validation chooses the model that is kept. To validate rarely, raise trainer.val_check_interval.",

@@ -15,6 +15,7 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from scorematch.data.batches import Epochs
 from scorematch.data.seeds import Noise, reseed, seeded
+from scorematch.derivatives.devices import holds, is_at_hand
 from scorematch.inputs import device_of, evaluating, trainable_parameters
 from scorematch.model.fitted import FittedModel
 from scorematch.model.storage import load_weights
@@ -73,11 +74,11 @@ class RunModule(LightningModule):
         self._stop_requested = False
 
         # For the log of the steps.
-        self._recent_losses: list[float] = []
+        self._recent_losses: list[Tensor] = []
         self._recent_seconds = 0.0
         self._step_began = 0.0
         self._last_calls: list[dict[str, Tensor]] = []
-        self._gradient_norm = 0.0
+        self._gradient_norm = torch.zeros(())
         self._learning_rate = 0.0
         self._last_checkpoint_time = started
 
@@ -182,13 +183,22 @@ class RunModule(LightningModule):
         result = step_loss(self.energy, batch_from_loader(batch, self.energy), self.loss)
         self._last_calls = result.calls
         # All processes must see one number, so that all of them stop together.
-        value = float(mean_over_processes(self.trainer, result.value.detach()))
+        value = mean_over_processes(self.trainer, result.value.detach())
         self._recent_losses.append(value)
-        if not abs(value) < self._loss_limit:
-            raise self._divergence(f"The loss ran away to {value:.3g}", self.global_step)
+        # On a GPU this would wait for the device, so there the check is left to the log and to validation.
+        if is_at_hand(value):
+            self._read_losses([value])
         if self.trainer.world_size > 1:
             return touching_all(result.value, self.parameters())
         return result.value
+
+    def _read_losses(self, losses: list[Tensor]) -> list[float]:
+        """The numbers, unless one shows that the run has diverged."""
+        values = torch.stack(losses).flatten().tolist()
+        for value in values:
+            if not abs(value) < self._loss_limit:
+                raise self._divergence(f"The loss ran away to {value:.3g}", self.global_step)
+        return values
 
     def configure_gradient_clipping(
         self, optimizer: Optimizer, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
@@ -196,19 +206,21 @@ class RunModule(LightningModule):
         """Clip by the norm that the log and the check for divergence need anyway."""
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
         gradients = [weight.grad for weight in weights if weight.grad is not None]
-        norm = float(torch.nn.utils.get_total_norm(gradients))
+        norm = torch.nn.utils.get_total_norm(gradients)
         self._gradient_norm = norm
         self._learning_rate = float(optimizer.param_groups[0]["lr"])
-        if not math.isfinite(norm):
+        # Off the CPU, a gradient that is not finite shows in the next loss.
+        if is_at_hand(norm) and not holds(norm.isfinite()):
             # Under 16-mixed the scaler skips such a step, and lowers its scale.
             if self._settings.trainer.precision != "16-mixed":
                 raise self._divergence("The gradient is not finite", self.global_step)
         elif gradient_clip_val and gradient_clip_algorithm == "value":
             torch.nn.utils.clip_grad_value_(weights, gradient_clip_val)
-        elif gradient_clip_val and norm > gradient_clip_val:
+        elif gradient_clip_val:
             # torch's own clipping adds 1e-6 to the norm, which would change the steps of a stored run.
+            factor = torch.div(gradient_clip_val, norm.double()).clamp(max=1)
             for gradient in gradients:
-                gradient.mul_(gradient_clip_val / norm)
+                gradient.mul_(factor)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self._batch_number += 1
@@ -222,17 +234,18 @@ class RunModule(LightningModule):
             return
         self._average.update(step)
         self._recent_seconds += time.perf_counter() - self._step_began
-        self.trainer.callback_metrics["train/loss"] = torch.tensor(self._recent_losses[-1])
+        self.trainer.callback_metrics["train/loss"] = self._recent_losses[-1]
         if is_last or step % self._settings.trainer.log_every_n_steps == 0:
             self._log_recent_steps(step)
         self._step_began = time.perf_counter()
 
     def _log_recent_steps(self, step: int) -> None:
+        losses = self._read_losses(self._recent_losses)
         means = mean_terms(self._last_calls)
         values = {name: float(mean_over_processes(self.trainer, mean)) for name, mean in means.items()}
-        rows = len(self._recent_losses) * self.run_setup.data.source.batch_size
-        values["loss"] = sum(self._recent_losses) / len(self._recent_losses)
-        values["gradient_norm"] = self._gradient_norm
+        rows = len(losses) * self.run_setup.data.source.batch_size
+        values["loss"] = sum(losses) / len(losses)
+        values["gradient_norm"] = float(self._gradient_norm)
         values["learning_rate"] = self._learning_rate
         values["rows_per_second"] = rows / self._recent_seconds
         self.recorder.record_scalars({f"train/{name}": value for name, value in values.items()}, step)
@@ -258,6 +271,8 @@ class RunModule(LightningModule):
     def on_validation_start(self) -> None:
         # The work is done here, since validation_step runs under autocast, whose rounding would blur the choice.
         self._was_stopping = self.trainer.should_stop
+        if self._recent_losses:
+            self._read_losses(self._recent_losses)
         validating = self._validating(self.global_step, shared=self.trainer.world_size > 1)
         self._validation_metrics = self._open_validation.enter_context(validating)
         for name, value in self._validation_metrics.items():

@@ -111,6 +111,12 @@ def _hardware(settings: TrainerSettings, plugins: list[Any]) -> dict[str, Any]:
     if torch.distributed.is_available() and torch.distributed.is_torchelastic_launched():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // devices
+    # Without CUDA, Lightning takes "gpu" to mean Apple's MPS.
+    if settings.accelerator == "gpu" and not torch.cuda.is_available() and torch.backends.mps.is_available():
+        raise ValueError(
+            "trainer=gpu cannot work on this Mac: its GPU (MPS) has no float64, which a model's preprocessing needs. "
+            "Leave out trainer=gpu and trainer.accelerator, to train on the CPU."
+        )
     on_cpu = settings.accelerator == "cpu" or not torch.cuda.is_available()
     if settings.strategy == "auto" and nodes * _device_count(devices, on_cpu) > 1:
         raise ValueError("More than one process needs DDP. Add trainer=ddp, or trainer.strategy=ddp.")
