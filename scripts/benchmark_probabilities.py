@@ -103,15 +103,20 @@ def dihedral(atoms: np.ndarray) -> np.ndarray:
     return np.arctan2(sine, (np.cross(before, axis) * normal).sum(1))
 
 
-def telescope(name: str, seed: int, options: argparse.Namespace) -> Figures:
-    """The gamma rows, standardised and with noise of 0.01 added once. The first 1,000 are for testing."""
-    table = np.load(options.data / "adbench" / "magic.gamma.npz")
+def telescope_rows(data: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The gamma rows, standardised and with noise of 0.01 added once: those for fitting, and 1,000 for testing."""
+    table = np.load(data / "adbench" / "magic.gamma.npz")
     random = np.random.default_rng(seed)
     rows = table["X"][table["y"] == 0]
     rows = rows[random.permutation(len(rows))]
     rows = (rows - rows.mean(0)) / rows.std(0) + 0.01 * random.normal(size=rows.shape)
-    model, times = fit(options, seed, rows[1000:], recipe="experiment=diffusion")
-    return {"NLL": -model.log_prob(rows[:1000]).mean(), **times}
+    return rows[1000:], rows[:1000]
+
+
+def telescope(name: str, seed: int, options: argparse.Namespace) -> Figures:
+    train, test = telescope_rows(options.data, seed)
+    model, times = fit(options, seed, train, recipe="experiment=diffusion")
+    return {"NLL": -model.log_prob(test).mean(), **times}
 
 
 def two_moons(random: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:

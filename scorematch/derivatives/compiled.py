@@ -20,7 +20,7 @@ from scorematch.derivatives.autograd import ForwardPass
 from scorematch.derivatives.devices import holds, is_at_hand
 from scorematch.derivatives.expansion import Energy, NotCovered
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
-from scorematch.derivatives.paths import ScoreField
+from scorematch.derivatives.paths import ScoreField, score
 from scorematch.threads import follow_load
 from scorematch.warning import warn
 
@@ -35,7 +35,7 @@ class RadialDerivatives(NamedTuple):
     """∇E, of shape (B, d)."""
     trace: Tensor
     """tr ∇²E or its estimate, of shape (B,)."""
-    along: Tensor | None
+    along: Tensor | None = None
     """∇Eᵀ ∇²E ∇E, of shape (B,). It is None unless it was asked for."""
 
     def scaled(self, scales: Tensor) -> "RadialDerivatives":
@@ -49,9 +49,11 @@ class _Request(NamedTuple):
 
     backend: str
     field: bool
-    probes: int
+    curved: bool = False
+    """Whether a trace is wanted beside the gradient."""
+    probes: int = 0
     """0 stands for the exact trace."""
-    along: bool
+    along: bool = False
 
 
 def compiled_derivatives(
@@ -67,6 +69,23 @@ def compiled_derivatives(
         probes: Hutchinson's probes (K, B, d), or None for the exact trace.
         along: Whether the second derivative along the gradient is wanted.
     """
+    request = _Request(backend, isinstance(energy, ScoreField), True, 0 if probes is None else len(probes), along)
+    found = _run(request, energy, x, conditions, probes)
+    return None if found is None else RadialDerivatives(*found)
+
+
+def compiled_score(backend: str, energy: Energy, x: Tensor, /, **conditions: Any) -> Tensor:
+    """As ``score``, by a compiled graph if there can be one."""
+    found = _run(_Request(backend, isinstance(energy, ScoreField)), energy, x, conditions, None)
+    if found is None:
+        return score(energy, x, **conditions)
+    return -found[0].reshape(x.shape)
+
+
+def _run(
+    request: _Request, energy: Energy, x: Tensor, conditions: dict[str, Any], probes: Tensor | None
+) -> Sequence[Tensor] | None:
+    # Evaluation sees many shapes and is brief, and a closed form has nothing to gain.
     if not torch.is_grad_enabled() or private.transformed() or private.saving_hooks() is not None:
         return None
     cls: type = type(energy)
@@ -74,7 +93,6 @@ def compiled_derivatives(
         return None
     follow_load()
     function = energy.net if isinstance(energy, ScoreField) else energy
-    request = _Request(backend, function is not energy, 0 if probes is None else len(probes), along)
     capturer = _capturer_of(function)
     if capturer.has_failed:
         return None
@@ -108,16 +126,16 @@ class _Graph:
 
     def derivatives(
         self, request: _Request, inputs: Sequence[Tensor], position: int, probes: Tensor | None
-    ) -> RadialDerivatives | None:
-        """The batch is the input at this position."""
+    ) -> Sequence[Tensor] | None:
+        """The gradient, and then whatever else is requested. The batch is the input at this position."""
         if request not in self._compiled:
             self._try_out(request, inputs, position)
             self._compiled[request] = self._build(request, position)
-        gradient, trace, *along = self._compiled[request](probes, *inputs)
-        if self._has_masks and is_at_hand(trace) and not holds(trace.isfinite()):
+        found = self._compiled[request](probes, *inputs)
+        if self._has_masks and is_at_hand(found[-1]) and not holds(found[-1].isfinite()):
             # Autograd may do better, if a derivative is infinite only behind a mask.
             return None
-        return RadialDerivatives(gradient, trace, along[0] if along else None)
+        return found
 
     def _expansion(self, request: _Request, inputs: Sequence[Tensor], position: int) -> LayerwiseExpansion:
         def energy(x: Tensor) -> Tensor:
@@ -132,7 +150,7 @@ class _Graph:
         with torch.random.fork_rng([x.device] if x.is_cuda else []):
             expansion = self._expansion(request, copies, position)
         directions = request.probes or expansion.directions
-        if directions * expansion.floats_per_direction > COMPILED_FLOATS:
+        if request.curved and directions * expansion.floats_per_direction > COMPILED_FLOATS:
             raise NotCovered("the batch is so large that its directions are better taken in blocks")
         self._has_masks = expansion.has_masks
 
@@ -141,6 +159,8 @@ class _Graph:
         def derivatives(probes: Tensor | None, *inputs: Tensor) -> tuple[Tensor, ...]:
             expansion = self._expansion(request, inputs, position)
             gradient = expansion.gradient
+            if not request.curved:
+                return (gradient,)
             trace = expansion.trace() if probes is None else expansion.form(probes).mean(0)
             if request.along:
                 return gradient, trace, expansion.form(gradient[None])[0]

@@ -1,6 +1,7 @@
 """The probability flow, which gives a diffusion model its normalised density and its independent draws."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -145,18 +146,19 @@ class Flow:
     def _solve(self, block: Batch, state: Tensor, start: float, end: float, probes: Tensor | None) -> Solution:
         """Carry a state between two values of log σ. Any columns after the row's own collect ∫ σ² div(W s)."""
         dim = self._space.dim
-        needs_divergence = state.shape[1] > dim
+        integrals = state.shape[1] - dim
 
-        def rate(log_sigma: Tensor, state: Tensor, rows: Tensor) -> Tensor:
+        def rate(log_sigma: Tensor, state: Tensor, rows: Tensor, with_divergence: bool = integrals > 0) -> Tensor:
             # A trial step may overflow. The energy then gets zeros, and 0 * state below keeps the row's error NaN.
             x = self._space.project(state[:, :dim]).to(self._starts.dtype).nan_to_num(0.0, 0.0, 0.0)
             conditions = {name: values[rows] for name, values in block.conditions.items()}
             conditions["sigma"] = log_sigma.exp().to(x)
-            if needs_divergence:
+            if with_divergence:
                 score, divergence = self._score_and_divergence(x, conditions, probes, rows)
                 rates = torch.cat([-score, divergence], 1)
             else:
                 rates = -self._along_domain(x, paths.score(self._energy, self._shaped(x), **conditions).flatten(1))
+                rates = torch.nn.functional.pad(rates, (0, integrals))
             return (2 * log_sigma).exp()[:, None] * rates + 0 * state
 
         def tolerance(log_sigma: Tensor, state: Tensor) -> Tensor:
@@ -170,7 +172,7 @@ class Flow:
                 units[:, dim:] = dim
             return TOLERANCE * units + _RELATIVE_TOLERANCE * state.abs()
 
-        return solve(rate, state, start, end, tolerance, _MAX_STEP)
+        return solve(rate, state, start, end, tolerance, _MAX_STEP, partial(rate, with_divergence=False))
 
     def _score_and_divergence(
         self, x: Tensor, conditions: dict[str, Tensor], probes: Tensor | None, rows: Tensor

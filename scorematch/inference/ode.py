@@ -31,8 +31,21 @@ class Solution(NamedTuple):
     mean_step: float
 
 
-def solve(rate: Rate, state: Tensor, start: float, end: float, tolerance: Tolerance, max_step: float) -> Solution:
-    """Integrate from the time ``start`` to ``end``, in either direction, by Dormand and Prince's method of order 5."""
+def solve(
+    rate: Rate,
+    state: Tensor,
+    start: float,
+    end: float,
+    tolerance: Tolerance,
+    max_step: float,
+    cheap_rate: Rate | None = None,
+) -> Solution:
+    """Integrate from the time ``start`` to ``end``, in either direction, by Dormand and Prince's method of order 5.
+
+    ``cheap_rate`` may give zeros for the entries that no rate depends on. It serves a step's second stage, which only
+    leads to later stages and has no weight in the result or in its error.
+    """
+    stage_rates = [cheap_rate or rate, rate, rate, rate, rate, rate]
     direction = math.copysign(1, end - start)
     final = torch.full_like(state, math.nan)
     rows = torch.arange(len(state), device=state.device)
@@ -45,7 +58,7 @@ def solve(rate: Rate, state: Tensor, start: float, end: float, tolerance: Tolera
             break
         time = end - direction * remaining
         step = torch.minimum(step, remaining)
-        proposed, last_slope, error = _step(rate, time, state, slope, direction * step, rows)
+        proposed, last_slope, error = _step(stage_rates, time, state, slope, direction * step, rows)
         with torch.no_grad():
             excess = (error / tolerance(time + direction * step / 2, state)).abs().amax(1).nan_to_num(math.inf)
         accepted = excess <= 1
@@ -63,7 +76,7 @@ def solve(rate: Rate, state: Tensor, start: float, end: float, tolerance: Tolera
 
 
 def _step(
-    rate: Rate, time: Tensor, state: Tensor, slope: Tensor, step: Tensor, rows: Tensor
+    rates: list[Rate], time: Tensor, state: Tensor, slope: Tensor, step: Tensor, rows: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The state after one step, the slope there, and an estimate of the step's error. SciPy has the coefficients."""
     from scipy.integrate import RK45
@@ -73,8 +86,8 @@ def _step(
     def change(weights: list[float]) -> Tensor:
         return step[:, None] * sum(weight * slope for weight, slope in zip(weights, slopes, strict=False))
 
-    for weights, fraction in zip(RK45.A[1:].tolist(), RK45.C[1:].tolist(), strict=True):
+    for rate, weights, fraction in zip(rates[:-1], RK45.A[1:].tolist(), RK45.C[1:].tolist(), strict=True):
         slopes.append(rate(time + fraction * step, state + change(weights), rows))
     proposed = state + change(RK45.B.tolist())
-    slopes.append(rate(time + step, proposed, rows))
+    slopes.append(rates[-1](time + step, proposed, rows))
     return proposed, slopes[-1], change(RK45.E.tolist())

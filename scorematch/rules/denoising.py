@@ -1,5 +1,7 @@
 """Denoising score matching, at one noise level or at many."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -91,17 +93,25 @@ class DenoisingLoss(nn.Module):
         check_batch(x)
         return reduce(self._losses_at(energy, x, self._levels(energy, x), conditions), self.reduction)
 
-    def _losses_at(self, energy: Energy, x: Tensor, sigma: Tensor, conditions: dict[str, Any]) -> Tensor:
+    def _losses_at(
+        self,
+        energy: Energy,
+        x: Tensor,
+        sigma: Tensor,
+        conditions: dict[str, Any],
+        score_of: Callable[..., Tensor] = score,
+    ) -> Tensor:
         """Each row's loss at its level in ``sigma`` (B,), with fresh noise."""
+        losses = partial(self._row_losses, score_of, energy)
         noise = self._draw(torch.randn, x.shape, x)
         if not self.antithetic:
-            return self._row_losses(energy, x, sigma, noise, conditions)
+            return losses(x, sigma, noise, conditions)
         if conditions.keys() <= {"given"}:
             twice = Batch.cat([Batch(x, conditions)] * 2)
-            both = self._row_losses(energy, twice.x, sigma.repeat(2), torch.cat([noise, -noise]), {**twice.conditions})
+            both = losses(twice.x, sigma.repeat(2), torch.cat([noise, -noise]), {**twice.conditions})
             return both.view(2, -1).mean(0)
         # A user's other conditions may hold one entry a row in any form, so the batch must keep its size.
-        return torch.stack([self._row_losses(energy, x, sigma, z, conditions) for z in (noise, -noise)]).mean(0)
+        return torch.stack([losses(x, sigma, z, conditions) for z in (noise, -noise)]).mean(0)
 
     def _draw(self, sampler: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
         device = like.device if self.generator is None else self.generator.device
@@ -121,21 +131,29 @@ class DenoisingLoss(nn.Module):
             return levels_at(sigmas, uniform)
         return sigmas[(uniform * len(sigmas)).long().clamp(max=len(sigmas) - 1)]
 
-    def _row_losses(self, energy: Energy, x: Tensor, sigma: Tensor, z: Tensor, conditions: dict[str, Any]) -> Tensor:
+    def _row_losses(
+        self,
+        score_of: Callable[..., Tensor],
+        energy: Energy,
+        x: Tensor,
+        sigma: Tensor,
+        z: Tensor,
+        conditions: dict[str, Any],
+    ) -> Tensor:
         z = z.reshape(len(x), -1)
         column = sigma[:, None]
         noisy = x.reshape(len(x), -1) + column * z
         if not self.coupling:
             if is_noise_conditional(energy):
                 conditions = {**conditions, "sigma": sigma}
-            scores = score(energy, noisy.reshape(x.shape), **conditions).reshape(z.shape)
+            scores = score_of(energy, noisy.reshape(x.shape), **conditions).reshape(z.shape)
             return (column * scores + z).square().sum(1)
 
         def joint(rows: Tensor) -> Tensor:
             return energy(rows[:, :-1].reshape(x.shape), sigma=rows[:, -1], **conditions)
 
         # With σ as one more coordinate, a single backward pass gives both derivatives.
-        scaled_score = column * score(joint, torch.cat([noisy, column], 1))
+        scaled_score = column * score_of(joint, torch.cat([noisy, column], 1))
         dim = z.shape[1]
         across_levels = (z.square().sum(1) - dim - scaled_score[:, -1]).square() / dim
         within_level = (scaled_score[:, :-1] + z).square().sum(1)

@@ -1,6 +1,7 @@
 """Theorem 1 at every noise level."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 
 from scorematch.batch import Batch
 from scorematch.derivatives.checks import check_batch, check_reduction, reduce
+from scorematch.derivatives.compiled import compiled_score
 from scorematch.derivatives.layerwise.engine import weighted_by
 from scorematch.derivatives.modes import uncompiled
-from scorematch.derivatives.paths import Energy
+from scorematch.derivatives.paths import Energy, score
 from scorematch.derivatives.traces import ExactTrace
 from scorematch.energies.diffusion.levels import levels_at
 from scorematch.energies.diffusion.spaces import SPACES, Space
@@ -165,7 +167,9 @@ class DiffusionLoss(nn.Module):
     def _within_levels(self, energy: Energy, batch: Batch, space: Space, sigma: Tensor) -> Tensor:
         rule = self.rule
         if rule.domain is None and rule.kernel.quadratic and isinstance(rule.trace, ExactTrace):
-            return DenoisingLoss(antithetic=self.antithetic)._losses_at(energy, batch.x, sigma, {**batch.conditions})
+            score_of = score if rule.backend is None else partial(compiled_score, rule.backend)
+            denoising = DenoisingLoss(antithetic=self.antithetic)
+            return denoising._losses_at(energy, batch.x, sigma, {**batch.conditions}, score_of)
         rows = batch.x.reshape(len(batch), -1)
         noisy = space.diffuse(rows, sigma[:, None], lambda: torch.randn_like(rows)).reshape(batch.x.shape)
         # The kernel k(σs) has the first term of the energy σE, and σ times its second.

@@ -163,7 +163,10 @@ class SphereKernels(Kernels):
         self.precisions = precisions
         self.bend = bend
         self.q = _half_squared_distances(x, centres)
-        super().__init__(log_heights - precisions * (self.q * (1 + bend * self.q)))
+        # The fused products here and in the expansion spare passes over (B, K), which are most of the time.
+        self.linear_part = precisions * self.q
+        secants = torch.addcmul(precisions, bend, self.linear_part)
+        super().__init__(torch.addcmul(log_heights, secants, self.q, value=-1))
 
     def expansion(self) -> Expansion:
         return _RadialExpansion(self)
@@ -184,10 +187,10 @@ class _RadialExpansion(Expansion):
     def __init__(self, kernels: SphereKernels) -> None:
         self._kernels = kernels
         shares = kernels.shares()
-        slopes = kernels.precisions * (1 + 2 * kernels.bend * kernels.q)
+        slopes = torch.addcmul(kernels.precisions, 2 * kernels.bend, kernels.linear_part)
         pulls = shares * slopes
         self._total_pull = pulls.sum(1)
-        self._outer_weights = pulls * slopes - 2 * kernels.bend * shares * kernels.precisions
+        self._outer_weights = torch.addcmul(pulls * slopes, -2 * kernels.bend, shares * kernels.precisions)
         self.gradient = self._total_pull[:, None] * kernels.x - times(pulls, kernels.centres)
 
     def trace(self, basis: Tensor | None = None) -> Tensor:

@@ -5,6 +5,7 @@ A noise level σ stands for Brownian motion that has run for the time σ².
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -129,16 +130,29 @@ class SphereSpace(CompactSpace):
 
     def _moments(self, time: Tensor) -> Tensor:
         """E[qⁿ] for n from 0 to 4, along a new last axis. By Itô's formula they follow a linear equation in time."""
-        n = torch.arange(5).to(time)
-        growth = n * (2 * n + self.dim - 3) / 2
-        decay = n * (n + self.dim - 2) / 2
-        return torch.linalg.matrix_exp(time[..., None, None] * (growth[1:].diag(-1) - decay.diag()))[..., 0]
+        decays, amplitudes = _moment_modes(self.dim)
+        return (-time[..., None] * time.new_tensor(decays)).exp() @ time.new_tensor(amplitudes).T
 
     def log_kernel_mass(self, variance: Tensor) -> Tensor:
         """About the log of the integral of that kernel, less that of a Gaussian of the same variance."""
         # A narrow kernel has a Gaussian's mass, and a wide one the space's volume. This passes from one to the other.
         log_ratio = self.degrees / 2 * (math.tau * variance).log() - self.log_volume
         return -self.degrees / 4 * torch.nn.functional.softplus(4 / self.degrees * log_ratio)
+
+
+@cache
+def _moment_modes(dim: int) -> tuple[list[float], list[list[float]]]:
+    """The decays λ_j and amplitudes a_nj in E[qⁿ] = Σ_j a_nj exp(-λ_j t), on the sphere in ``dim`` coordinates.
+
+    They solve m_n' = growth_n m_(n-1) - λ_n m_n, where m_0 = 1 and the other moments start at 0.
+    """
+    decays = [n * (n + dim - 2) / 2 for n in range(5)]
+    amplitudes = [[1.0, 0.0, 0.0, 0.0, 0.0]]
+    for n in range(1, 5):
+        growth = n * (2 * n + dim - 3) / 2
+        inherited = [growth * amplitudes[-1][j] / (decays[n] - decays[j]) for j in range(n)]
+        amplitudes.append([*inherited, -sum(inherited), *[0.0] * (4 - n)])
+    return decays, amplitudes
 
 
 class TorusSpace(CompactSpace):
