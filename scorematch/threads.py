@@ -22,32 +22,40 @@ T = TypeVar("T")
 _STATISTICS = Path("/proc/stat")
 # Linux counts a core's time in hundredths of a second, so a shorter look would be mostly rounding.
 _LOOK_SECONDS = 0.1
+# A thread too many costs far more than one too few, so a short pause of another program must not bring it back.
+_MEMORY_SECONDS = 0.5
 # A core counts as free if other processes take less than this share of it.
 _SHARE = 0.4
 _USERS_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class _Look(NamedTuple):
+    """The time that our cores have spent so far, in seconds."""
+
     process: int
     clock: float
-    others_seconds: float
-    """The time that other processes have spent on our cores so far."""
-    free_cores: int
+    on_others: float
+    in_all: float
 
 
-def _look(last: _Look | None) -> _Look:
-    """The load since the last look."""
-    cores = {f"cpu{core}" for core in os.sched_getaffinity(0)}
-    lines = (line.split() for line in _STATISTICS.read_text("ascii").splitlines() if line)
-    # The first three counts are for user code, for such code at a low priority, and for the kernel.
-    ticks = sum(int(count) for name, *counts in lines if name in cores for count in counts[:3])
-    seconds = ticks / os.sysconf("SC_CLK_TCK") - time.process_time()
-    now = time.monotonic()
-    taken = 0.0
-    # A fork starts its own count of processor time.
-    if last is not None and last.process == os.getpid():
-        taken = (seconds - last.others_seconds) / (now - last.clock)
-    return _Look(os.getpid(), now, seconds, math.floor(len(cores) - taken + _SHARE))
+def _look(cores: set[int]) -> _Look:
+    names = {f"cpu{core}" for core in cores}
+    lines = [line.split() for line in _STATISTICS.read_text("ascii").splitlines() if line]
+    # The counts are for user code, for such code at a low priority, for the kernel, for idling and for waiting.
+    # Time that a virtual machine's host took is left out, as fewer threads would not bring it back.
+    ticks = [[int(count) for count in counts[:5]] for name, *counts in lines if name in names]
+    per_second = os.sysconf("SC_CLK_TCK")
+    working = sum(sum(core[:3]) for core in ticks) / per_second
+    return _Look(os.getpid(), time.monotonic(), working - time.process_time(), sum(map(sum, ticks)) / per_second)
+
+
+def _free_cores(before: _Look, after: _Look, cores: int) -> int:
+    elapsed = after.in_all - before.in_all
+    # A fork starts its own count of processor time, and some sandboxes count nothing.
+    if before.process != after.process or elapsed <= 0:
+        return cores
+    taken = cores * (after.on_others - before.on_others) / elapsed
+    return math.floor(cores - taken + _SHARE)
 
 
 class _Machine:
@@ -63,12 +71,18 @@ class _Machine:
         # It returns the number that it replaces, and 0 stands for the default. Builds for Arm have no MKL.
         self._set_mkl: Any = getattr(libraries, "MKL_Set_Num_Threads_Local", lambda count: 0)
         self.default_threads = torch.get_num_threads()
-        self._last_look = _look(None)
+        self._last_look = _look(os.sched_getaffinity(0))
+        self._recent = [(self._last_look.clock, self.default_threads)]
 
     def free_cores(self) -> int:
+        """The fewest that were free at a recent look."""
         if time.monotonic() - self._last_look.clock >= _LOOK_SECONDS:
-            self._last_look = _look(self._last_look)
-        return self._last_look.free_cores
+            cores = os.sched_getaffinity(0)
+            look = _look(cores)
+            recent = [(clock, free) for clock, free in self._recent if look.clock - clock < _MEMORY_SECONDS]
+            self._recent = [*recent, (look.clock, _free_cores(self._last_look, look, len(cores)))]
+            self._last_look = look
+        return min(free for _, free in self._recent)
 
     def has_default_threads(self) -> bool:
         """Whether the user has left the number alone. ``torch.set_num_threads`` leaves a mark in MKL."""
