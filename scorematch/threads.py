@@ -135,6 +135,13 @@ def shares_cores(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def usual_threads() -> int:
+    """PyTorch's number of threads, as it would be if no job had lowered it."""
+    if _machine is not None and _job.threads == torch.get_num_threads():
+        return _machine.default_threads
+    return torch.get_num_threads()
+
+
 def follow_load() -> None:
     """Within a job, take as many threads as there are free cores. Loops call this at each turn, as it is cheap."""
     # Any other number was set by the user's code during the job.

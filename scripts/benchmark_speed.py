@@ -22,6 +22,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from benchmark_rivals import RIVALS
@@ -30,6 +31,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import scorematch as sm
+from scorematch.derivatives.layerwise.chain import ChainTangents
 
 try:
     import ebm
@@ -310,13 +312,18 @@ def sliced(case: Case, seconds: float) -> Row:
 
 
 def by_hand(case: Case, seconds: float) -> Row:
-    """What the hand-written backward passes of plain MLPs save. They do not take rows with a second axis."""
+    """What each of the two hand-written backward passes of plain MLPs saves."""
     net, x = case.build()
     row: Row = {}
     for name, trace in (("exact", sm.ExactTrace()), ("sliced", sm.HutchinsonTrace())):
         loss = sm.ScoreMatchingLoss(trace=trace)
-        losses = {name: partial(loss, net), f"{name}_general": partial(loss, lambda x: net(x[:, None]))}
-        row |= race(steps(losses, net, x), seconds / 3)
+        # A lambda hides that the network is a plain MLP.
+        runs = steps({name: partial(loss, net), f"{name}_sweep": partial(loss, lambda x: net(x))}, net, x)
+        # A batch of one row fewer has a plan of its own, which is made here without the hand-written tangents.
+        runs[f"{name}_tangents"] = partial(step, partial(loss, net), net, x[1:])
+        with patch.object(ChainTangents, "suits", return_value=False):
+            runs[f"{name}_tangents"]()
+        row |= race(runs, seconds)
     return row
 
 

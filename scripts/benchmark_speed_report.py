@@ -51,9 +51,9 @@ TABLES: dict[str, Columns] = {
     "hand": [
         *_CASE,
         *(
-            (f"{trace}{option}", f"{name}, {label}", "{:.1f}")
+            (f"{trace}{option}", label or name, "{:.1f}")
             for trace, name in (("exact", "exact"), ("sliced", "1 probe"))
-            for option, label in (("", "by hand"), ("_general", "by autograd"))
+            for option, label in (("", ""), ("_sweep", "sweep by autograd"), ("_tangents", "tangents by autograd"))
         ),
     ],
     "memory": [

@@ -102,7 +102,8 @@ def _run(
     except Exception as error:
         # If the energy itself is at fault, the usual path says why.
         capturer.has_failed = True
-        warn_not_compiled(str(error).strip().partition("\n")[0])
+        cause = getattr(error, "inner_exception", error)
+        warn_not_compiled(str(cause).strip().partition("\n")[0])
         return None
 
 

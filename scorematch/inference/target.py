@@ -10,6 +10,7 @@ from torch import Tensor
 from scorematch.batch import Batch
 from scorematch.derivatives import private
 from scorematch.derivatives.paths import Energy, score
+from scorematch.threads import follow_load
 
 _ROWS_PER_BLOCK = 2048
 
@@ -33,6 +34,7 @@ class Target:
         return Target(self._energy, self._like, **{**self._conditions, **conditions})
 
     def _blocks(self, x: Tensor) -> Iterable[Batch]:
+        follow_load()
         rows = x.to(self._like.dtype).reshape(len(x), *self._like.shape[1:])
         per_row = {name: value.expand(len(x), *value.shape[1:]) for name, value in self._conditions.items()}
         batch = Batch(rows, per_row)

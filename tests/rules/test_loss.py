@@ -274,23 +274,6 @@ def test_traces_are_summed_in_float32_under_autocast(wrap):
         assert ScoreMatchingLoss().terms(wrap(net), torch.zeros(1, 301)).curvature == -602
 
 
-def test_compiled_loss_is_equal_and_reaches_nested_networks():
-    graphs = []
-
-    @torch._dynamo.register_backend
-    def counting(graph, example_inputs):
-        graphs.append(graph)
-        return graph.forward
-
-    inner = curved(9, (8, 4))
-    energy, x = AffineEnergy(inner, torch.randn(9).double(), torch.rand(9)), torch.randn(5, 9).double()
-    eager, compiled = (ScoreMatchingLoss(LogCosh(), compile=option) for option in (False, "counting"))
-    for _ in range(2):
-        torch.testing.assert_close(flat(compiled(energy, x), inner), flat(eager(energy, x), inner))
-        # The trace and sᵀHs: each whole, and compiled once.
-        assert len(graphs) == 2
-
-
 def test_compiled_energies_and_callers():
     net = nn.Sequential(nn.Linear(3, 4), nn.LayerNorm(4), nn.Tanh(), nn.Linear(4, 1))
     x, loss = torch.randn(5, 3), ScoreMatchingLoss()

@@ -120,7 +120,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     weight = right.T
     if suits_onednn(left, weight):
         return private.onednn_linear(left, weight)
-    if right.shape[1] < _NARROW:
+    if right.shape[1] < _NARROW and is_host(left.device):
         return (weight @ left.T).T
     return left @ right
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from scorematch.derivatives.devices import is_at_hand
 from scorematch.derivatives.expansion import Energy
 from scorematch.energies.protocols import (
     HeldOut,
@@ -60,6 +62,8 @@ class WeightedEnsemble(nn.Module):
     active: Tensor
     best_scores: Tensor
     useful_at: Tensor
+    # ``active`` as it was last read, which spares a step from waiting for a GPU.
+    _active_on_host: list[bool] | None = None
 
     def __init__(self, members: Mapping[str, nn.Module], initial: int) -> None:
         super().__init__()
@@ -124,7 +128,9 @@ class WeightedEnsemble(nn.Module):
         return torch.stack(losses).mean()
 
     def _training_parts(self) -> list[nn.Module]:
-        parts = [part for part, active in zip(self.entrants, self.active.tolist(), strict=True) if active]
+        if self._active_on_host is None or is_at_hand(self.active):
+            self._active_on_host = self.active.tolist()
+        parts = [part for part, active in zip(self.entrants, self._active_on_host, strict=True) if active]
         if parts:
             return parts
         # A run without early stopping goes on after the last part has stopped, and still needs a loss.
@@ -154,7 +160,12 @@ class WeightedEnsemble(nn.Module):
         for index, (name, part) in enumerate(zip(self.names, self.entrants, strict=True)):
             best_loss = float(self.best_scores[index])
             reports[name] = Part(losses[index], best_loss, float(self.weights[index]), self._fitted_by(part))
-        return Review(reports, finished=not self.active.any())
+        self._active_on_host = self.active.tolist()
+        return Review(reports, finished=not any(self._active_on_host))
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._active_on_host = None
+        super()._load_from_state_dict(*args, **kwargs)
 
     def _stop_idle_parts(self, improved: Tensor, progress: float) -> None:
         useful = improved

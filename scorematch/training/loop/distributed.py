@@ -13,6 +13,8 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
+from scorematch.threads import usual_threads
+
 T = TypeVar("T")
 
 _ONE_RUN = threading.RLock()
@@ -65,7 +67,7 @@ def preserving_process_state() -> Iterator[None]:
         had_process_group = torch.distributed.is_initialized()
         cudnn_benchmark = torch.backends.cudnn.benchmark
         variables = {name: os.environ.get(name) for name in ("CUBLAS_WORKSPACE_CONFIG", "OMP_NUM_THREADS")}
-        threads = torch.get_num_threads()
+        threads = usual_threads()
         deterministic, warn_only = _determinism()
         try:
             yield
