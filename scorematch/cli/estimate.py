@@ -146,7 +146,7 @@ def _fit_family(
     # The estimate's own warnings are printed under its table, so only the others are repeated here.
     for warning in caught:
         if str(warning.message) not in result.notes:
-            warn(warning.message)
+            warn(str(warning.message))
     return result
 
 
