@@ -396,7 +396,7 @@ PARTS: dict[str, tuple[Callable[[Case, float], Row], list[Case]]] = {
     "memory": (memory, MEMORY),
     "dimension": (against_peers, [Case(dim, 64) for dim in (2, 8, 32, 128, 512)]),
     "batch": (against_peers, [Case(16, batch) for batch in (16, 64, 256, 1024, 4096)]),
-    "options": (options, [*MLPS[1:3], *OTHERS]),
+    "options": (options, [MLPS[1], *OTHERS[:4]]),
     "operations": (operations, [Case(16, 256), Case(64, 2048), Case(128, 4096), Case(64, 2048, kind="residual")]),
 }
 

@@ -21,6 +21,7 @@ from scorematch.derivatives.devices import holds, is_at_hand
 from scorematch.derivatives.expansion import Energy, NotCovered
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
 from scorematch.derivatives.paths import ScoreField, score
+from scorematch.derivatives.traces import HutchinsonTrace, Trace
 from scorematch.threads import follow_load
 from scorematch.warning import warn
 
@@ -57,7 +58,7 @@ class _Request(NamedTuple):
 
 
 def compiled_derivatives(
-    backend: str, energy: Energy, x: Tensor, conditions: dict[str, Any], probes: Tensor | None, along: bool
+    backend: str, energy: Energy, x: Tensor, conditions: dict[str, Any], trace: Trace, along: bool
 ) -> RadialDerivatives | None:
     """The derivatives by a compiled graph, or None if the caller must compute them as usual.
 
@@ -66,11 +67,12 @@ def compiled_derivatives(
         energy: An energy or a ``ScoreField``.
         x: The batch (B, ...).
         conditions: Keyword arguments for the energy.
-        probes: Hutchinson's probes (K, B, d), or None for the exact trace.
+        trace: An ``ExactTrace`` or a ``HutchinsonTrace``.
         along: Whether the second derivative along the gradient is wanted.
     """
-    request = _Request(backend, isinstance(energy, ScoreField), True, 0 if probes is None else len(probes), along)
-    found = _run(request, energy, x, conditions, probes)
+    probing = trace if isinstance(trace, HutchinsonTrace) else None
+    request = _Request(backend, isinstance(energy, ScoreField), True, probing.probes if probing else 0, along)
+    found = _run(request, energy, x, conditions, probing)
     return None if found is None else RadialDerivatives(*found)
 
 
@@ -83,7 +85,7 @@ def compiled_score(backend: str, energy: Energy, x: Tensor, /, **conditions: Any
 
 
 def _run(
-    request: _Request, energy: Energy, x: Tensor, conditions: dict[str, Any], probes: Tensor | None
+    request: _Request, energy: Energy, x: Tensor, conditions: dict[str, Any], probing: HutchinsonTrace | None
 ) -> Sequence[Tensor] | None:
     # Evaluation sees many shapes and is brief, and a closed form has nothing to gain.
     if not torch.is_grad_enabled() or private.transformed() or private.saving_hooks() is not None:
@@ -98,7 +100,7 @@ def _run(
         return None
     try:
         graph, inputs, position = capturer.capture(function, x, conditions)
-        return graph.derivatives(request, inputs, position, probes)
+        return graph.derivatives(request, inputs, position, probing)
     except Exception as error:
         # If the energy itself is at fault, the usual path says why.
         capturer.has_failed = True
@@ -126,12 +128,15 @@ class _Graph:
         self._has_masks = False
 
     def derivatives(
-        self, request: _Request, inputs: Sequence[Tensor], position: int, probes: Tensor | None
+        self, request: _Request, inputs: Sequence[Tensor], position: int, probing: HutchinsonTrace | None
     ) -> Sequence[Tensor] | None:
         """The gradient, and then whatever else is requested. The batch is the input at this position."""
         if request not in self._compiled:
             self._try_out(request, inputs, position)
             self._compiled[request] = self._build(request, position)
+        x = inputs[position]
+        # Drawn outside the graph, the probes follow their generator as they do without compiling.
+        probes = probing.draw(x.reshape(len(x), -1)) if probing else None
         found = self._compiled[request](probes, *inputs)
         if self._has_masks and is_at_hand(found[-1]) and not holds(found[-1].isfinite()):
             # Autograd may do better, if a derivative is infinite only behind a mask.

@@ -143,8 +143,7 @@ class ScoreMatchingLoss(nn.Module):
             warn_not_compiled("only radial kernels in R^d are compiled, with an ExactTrace or a HutchinsonTrace")
             return None
         check_batch(x)
-        probes = self.trace.draw(x.reshape(len(x), -1)) if isinstance(self.trace, HutchinsonTrace) else None
-        found = compiled_derivatives(backend, energy, x, conditions, probes, along=not kernel.quadratic)
+        found = compiled_derivatives(backend, energy, x, conditions, self.trace, along=not kernel.quadratic)
         if found is None:
             return None
         return ScoreTerms(*radial_terms(kernel, found if scales is None else found.scaled(scales)))
