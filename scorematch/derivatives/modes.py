@@ -29,7 +29,8 @@ def recording() -> Iterator[None]:
 
 def ordinary(tensor: Tensor) -> Tensor:
     """The tensor, or a copy that autograd can save if it was made in inference mode."""
-    if tensor.is_inference() and torch.is_grad_enabled():
+    # The compiler cannot ask this of a tensor.
+    if not torch.compiler.is_compiling() and tensor.is_inference() and torch.is_grad_enabled():
         return tensor.detach().clone()
     return tensor
 

@@ -88,7 +88,7 @@ class Levelled(nn.Linear):
     sigmas = torch.tensor([2.0, 0.5])
 
     def forward(self, x, sigma=None):
-        return super().forward(x * sigma[:, None]).sin().sum(1)
+        return super().forward((x.T * sigma).T).sin().sum(1)
 
 
 def local():
@@ -96,7 +96,7 @@ def local():
 
 
 CASES = {
-    "probes and a composite": (robust, lambda: sm.MLPEnergy(9, [4])),
+    "probes and a composite": (robust, lambda: sm.AffineEnergy(sm.MLPEnergy(9, [4]), torch.ones(9), torch.rand(9) + 1)),
     "fewer directions than columns": (sm.ScoreMatchingLoss, lambda: mlp(9)),
     "shared directions": (sm.ScoreMatchingLoss, local),
     "denoising": (at_every_level(None), lambda: Levelled(9, 2)),

@@ -111,14 +111,10 @@ def _aligned(tape: Recorder, z: Any, ndim: int) -> Any:
 @derivative_rule("permute", "transpose", "swapaxes", "swapdims", "movedim", "moveaxis", "t", "T", "mT")
 def permute(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     require(z.ndim)
-    order = func(_probe(z.ndim), *args, **kwargs).stride()
+    # The strides of this tensor show where the permutation sends each axis.
+    probe = torch.empty_strided((1,) * z.ndim, tuple(range(z.ndim)), device="cpu")
+    order = func(probe, *args, **kwargs).stride()
     return tape.record(op.Permute(order), [z], func(z, *args, **kwargs))
-
-
-@lru_cache
-def _probe(ndim: int) -> Tensor:
-    """A tensor whose strides show where a permutation sends each axis."""
-    return torch.empty_strided((1,) * ndim, tuple(range(ndim)), device="cpu")
 
 
 @derivative_rule("__getitem__")
