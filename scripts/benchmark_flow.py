@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder that docs/probabilities.md describes")
     parser.add_argument("--steps", type=int, nargs="+", default=[250, 1000, 4000])
     parser.add_argument("--seed", type=int, default=1, help="it decides the split and the fits")
-    parser.add_argument("--rate", type=float, default=3e-3, help="the flow's learning rate")
+    parser.add_argument("--rate", type=float, default=1e-2, help="the flow's learning rate")
     parser.add_argument("--overrides", nargs="*", default=[], help="for the diffusion model")
     options = parser.parse_args()
     logging.disable(logging.INFO)

@@ -17,7 +17,7 @@ from scorematch.derivatives.layerwise.operations import Factors, Step
 from scorematch.derivatives.layerwise.sparsity import BatchAxis
 from scorematch.derivatives.modes import no_autocast
 
-BLOCK_FLOATS = 2**19
+BLOCK_FLOATS = 2**20
 """On the CPU, the size of one block of tangents, chosen so that a few stay in the cache."""
 
 KEPT_FLOATS = 2**25
