@@ -1,6 +1,6 @@
 """The diffusion model beside a Zuko spline flow: the wall time to each test likelihood, on the telescope table.
 
-    python scripts/benchmark_flow.py --data FOLDER [--steps 250 1000 4000] [--seed 1]
+    python scripts/benchmark_flow.py --data FOLDER [--steps 500 1500 4000] [--seed 1]
 
 Both get the same training and validation rows, batches of 256 and a cosine schedule over each number of steps. Both
 keep the weights that are best on the validation rows. The flow is trained by likelihood.
@@ -72,7 +72,7 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True, help="the folder that docs/probabilities.md describes")
-    parser.add_argument("--steps", type=int, nargs="+", default=[250, 1000, 4000])
+    parser.add_argument("--steps", type=int, nargs="+", default=[500, 1500, 4000])
     parser.add_argument("--seed", type=int, default=1, help="it decides the split and the fits")
     parser.add_argument("--rate", type=float, default=1e-2, help="the flow's learning rate")
     parser.add_argument("--overrides", nargs="*", default=[], help="for the diffusion model")
