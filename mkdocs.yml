@@ -37,5 +37,5 @@ nav:
   - Fit: [training.md, models.md, diffusion.md, conditions.md, files.md, runs.md, sampling.md, scikit-learn.md]
   - Use: [imputation.md, anomalies.md]
   - Score: [losses.md, domains.md, estimation.md, risk.md, denoising.md, paper.md]
-  - Measurements: [probabilities.md, speed.md, quality.md]
+  - Measurements: [probabilities.md, speed.md, hardware.md, quality.md]
   - Develop: [extending.md, internals.md, stack.md, reference.md]

@@ -11,6 +11,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from scorematch.derivatives import private
+
 MEMORY_FLOATS = 2**29
 """Off the CPU, the tensors of one block may take this much in all. That is 2 GB in float32."""
 
@@ -56,4 +58,7 @@ def count_call(owner: Any) -> int:
 
 def holds(condition: Tensor) -> bool:
     """Whether all entries are true. They are read from the host's memory, where those of the CPU already are."""
+    if private.transformed():
+        # The tensors of ``torch.func`` have no memory of their own.
+        return bool(condition.all())
     return bool(condition.all().cpu().tolist())

@@ -104,7 +104,8 @@ class HutchinsonTrace:
         if self.distribution == "rademacher":
             # Eight signs to a draw, since drawing is slow beside a small network.
             draws = torch.randint(256, ((count + 7) // 8,), generator=self.generator, device=device)
-            signs = _SIGNS.to(like.device, like.dtype).index_select(0, draws.to(like.device))
+            table = _SIGNS.to(like.device, like.dtype, non_blocking=True)
+            signs = table.index_select(0, draws.to(like.device))
             return signs.view(-1)[:count].view(shape)
         probes = torch.randn(shape, generator=self.generator, dtype=like.dtype, device=device)
         if self.distribution == "sphere":

@@ -180,3 +180,9 @@ def test_the_gpu_of_a_mac_is_refused(monkeypatch, quick):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     with pytest.raises(ValueError, match=r"MPS.*float64"):
         sm.fit(overrides=[*quick, "trainer=gpu"])
+
+
+def test_checks_still_speak_inside_a_function_transform():
+    loss = Loss(domain=sm.Positive())
+    with pytest.raises(ValueError, match="outside the domain"):
+        torch.func.grad(lambda x: loss(Network(), x))(-torch.ones(2, 3))

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 import scorematch as sm
 from scorematch.derivatives.paths import expand
@@ -60,6 +60,15 @@ def test_rows_diffuse_at_the_rate_of_brownian_motion_and_the_kernels_follow(spac
     diffused = 1 - space.embed(moved) @ space.embed(x)[0]
     for power in (1, 2):
         assert shares @ q**power == pytest.approx(diffused.pow(power).mean().item(), rel=0.1)
+
+
+@pytest.mark.parametrize("dim", [2, 3, 50, 1000])
+@pytest.mark.parametrize("time", [0.04, 1.0, 36.0])
+def test_the_spheres_moments_solve_their_equation(dim, time):
+    n, time = torch.arange(5.0).double(), time / (dim - 1)
+    rates = (n * (2 * n + dim - 3) / 2)[1:].diag(-1) - (n * (n + dim - 2) / 2).diag()
+    found = SPACES["sphere"](dim)._moments(torch.tensor(time, dtype=torch.float64))
+    assert found.tolist() == pytest.approx(linalg.expm(time * rates.numpy())[:, 0], rel=1e-7)
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.5, 1.5, 1.8, 1.9, 2.5, 4.0, 30.0])

@@ -35,7 +35,7 @@ The files, in the order of a call
 4. ``plan.py`` decides which steps matter and which tangents are shared, once for each structure of graph. It asks
    ``sparsity.py`` whether the rows stay apart, and which coordinates can share one direction.
 5. ``engine.py`` gets the adjoints from one backward pass, and offers the result as an ``Expansion``. Start there.
-6. ``tangents.py`` runs the forward pass of tangents, in blocks that fit the processor's cache.
+6. ``tangents.py`` runs the forward pass of tangents, in blocks that fit a CPU's cache or a GPU's memory.
 
 Two files are there for speed and accuracy alone. ``chain.py`` does the same work by hand for a plain MLP, and
 ``functions.py`` has the few autograd Functions that stand in for PyTorch's. docs/speed.md has the measurements.

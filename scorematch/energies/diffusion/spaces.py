@@ -130,8 +130,9 @@ class SphereSpace(CompactSpace):
 
     def _moments(self, time: Tensor) -> Tensor:
         """E[qⁿ] for n from 0 to 4, along a new last axis. By Itô's formula they follow a linear equation in time."""
-        decays, amplitudes = _moment_modes(self.dim)
-        return (-time[..., None] * time.new_tensor(decays)).exp() @ time.new_tensor(amplitudes).T
+        modes = (torch.tensor(part, dtype=time.dtype, device="cpu") for part in _moment_modes(self.dim))
+        decays, amplitudes = (part.to(time.device, non_blocking=True) for part in modes)
+        return (-time[..., None] * decays).exp() @ amplitudes.T
 
     def log_kernel_mass(self, variance: Tensor) -> Tensor:
         """About the log of the integral of that kernel, less that of a Gaussian of the same variance."""
