@@ -104,7 +104,8 @@ def _run(
     except Exception as error:
         # If the energy itself is at fault, the usual path says why.
         capturer.has_failed = True
-        cause = getattr(error, "inner_exception", error)
+        # The compiler wraps the error that says why.
+        cause = getattr(error, "inner_exception", error.__cause__ or error)
         warn_not_compiled(str(cause).strip().partition("\n")[0])
         return None
 
