@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives import graphs, private
-from scorematch.derivatives.devices import holds, may_check
+from scorematch.derivatives.devices import holds, is_check_due
 from scorematch.derivatives.modes import autocasts
 from scorematch.validators import check_choice
 from scorematch.warning import warn
@@ -112,8 +112,8 @@ def check_graph(energy: Any, output: Tensor, x: Tensor, gradient: Tensor | None 
     names = [node.name() for node in nodes]
     passed = _passes(energy)
     key = _signature(nodes, names, len(x))
-    # These cost backward passes, so they run at the 1st, 2nd, 4th... call with one graph. Off the CPU they run once.
-    if (passed[key] + 1).bit_count() == 1 and may_check(x, first_call=not passed[key]):
+    # These cost backward passes, so they run only at some of the calls with one graph.
+    if is_check_due(passed[key] + 1, x):
         # Under vmap, values cannot be looked at.
         with suppress(RuntimeError) if private.transformed() else nullcontext():
             _check_independent_rows(output, x, gradient, names, seed=passed[key])

@@ -20,7 +20,7 @@ from scorematch.derivatives.autograd import ForwardPass
 from scorematch.derivatives.devices import holds, is_at_hand
 from scorematch.derivatives.expansion import Energy, NotCovered
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
-from scorematch.derivatives.paths import ScoreField, score
+from scorematch.derivatives.paths import ScoreField, function_of, score
 from scorematch.derivatives.traces import HutchinsonTrace, Trace
 from scorematch.threads import follow_load
 from scorematch.warning import warn
@@ -94,7 +94,7 @@ def _run(
     if closed_forms.author(cls) is not None and not closed_forms.parts(energy):
         return None
     follow_load()
-    function = energy.net if isinstance(energy, ScoreField) else energy
+    function, _ = function_of(energy)
     capturer = _capturer_of(function)
     if capturer.has_failed:
         return None

@@ -48,6 +48,11 @@ def may_check(tensor: Tensor, first_call: bool) -> bool:
     return has_values(tensor) and (first_call or is_host(tensor.device))
 
 
+def is_check_due(call: int, tensor: Tensor) -> bool:
+    """Whether a costly check runs at this call, counted from 1: the 1st, 2nd, 4th, 8th..., or off the CPU the 1st."""
+    return call.bit_count() == 1 and may_check(tensor, first_call=call == 1)
+
+
 def count_call(owner: Any) -> int:
     """The number of this call for an object, from 1. One that cannot be weakly referenced is always at its first."""
     with suppress(TypeError):

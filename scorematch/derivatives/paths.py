@@ -128,7 +128,7 @@ def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
         return _closed_form(energy, x, conditions)
     except NotCovered:
         pass
-    function, field = _function(energy)
+    function, field = function_of(energy)
     if private.transformed():
         return TransformedExpansion(function, x, conditions, field)
     if _order.get() == 1:
@@ -142,7 +142,7 @@ def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
         return AutogradExpansion(function, x, conditions, forward)
 
 
-def _function(energy: Energy) -> tuple[Energy, bool]:
+def function_of(energy: Energy) -> tuple[Energy, bool]:
     """The function to call, and whether it returns scores in place of energies."""
     if isinstance(energy, ScoreField):
         return energy.net, True
@@ -180,7 +180,7 @@ class _GradientOnly(Expansion):
 
     def __init__(self, energy: Energy, x: Tensor, conditions: dict[str, Any]) -> None:
         self._energy, self._x, self._conditions = energy, x, conditions
-        function, field = _function(energy)
+        function, field = function_of(energy)
         if field:
             self.gradient = -checks.check_field(with_ordinary_tensors(lambda: function(x.clone(), **conditions)), x)
             return
@@ -335,7 +335,7 @@ _WRONG_INPUT_ERRORS = (RuntimeError, TypeError, ValueError, IndexError, Assertio
 
 def _try_recording(energy: Energy, x: Tensor | None, conditions: dict[str, Any]) -> int:
     """The number of directions, from one forward pass."""
-    function, field = _function(energy)
+    function, field = function_of(energy)
     module = function if isinstance(function, nn.Module) else nn.Module()
     guess = NotCovered(
         f"{type(energy).__name__} does not run on a guessed input: give explain_path a batch and the conditions"

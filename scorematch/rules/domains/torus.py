@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from scorematch.derivatives.devices import count_call, holds, may_check
+from scorematch.derivatives.devices import count_call, holds, is_check_due
 from scorematch.derivatives.expansion import Expansion
 from scorematch.derivatives.traces import Trace
 from scorematch.rules.domains.base import Domain
@@ -75,12 +75,11 @@ class Torus(Domain):
 
 
 def _is_due(function: Any, x: Tensor) -> bool:
-    """Whether to check this function now, which is at its 1st, 2nd, 4th, 8th... call, or off the CPU at its 1st.
+    """Whether to check this function at this call.
 
     One check misses a term whose weight starts at 0, which breaks the period only after some training.
     """
-    call = count_call(getattr(function, "__self__", function))
-    return call.bit_count() == 1 and may_check(x, first_call=call == 1)
+    return is_check_due(count_call(getattr(function, "__self__", function)), x)
 
 
 @torch.no_grad()
