@@ -71,11 +71,10 @@ def onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None = None) -> T
     if _onednn_linear is None:
         return nn.functional.linear(rows, weight, bias)
     if torch.compiler.is_compiling():
-        return _opaque_onednn_linear(rows.contiguous(), weight, bias)
+        return torch.ops.scorematch.onednn_linear.default(rows.contiguous(), weight, bias)
     return _onednn_linear(rows, weight, bias, "none", [], "")
 
 
-@torch.library.custom_op("scorematch::onednn_linear", mutates_args=())
 def _opaque_onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """The compiler would copy a transposed weight for PyTorch's own operator, which needs no such copy."""
     if not weight.T.is_contiguous():
@@ -83,7 +82,11 @@ def _opaque_onednn_linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> 
     return _onednn_linear(rows, weight, bias, "none", [], "")
 
 
-_opaque_onednn_linear.register_fake(lambda rows, weight, bias: rows.new_empty(*rows.shape[:-1], len(weight)))
+# ``torch.library.custom_op`` is shorter, but its wrappers take a tenth of a small compiled step.
+_library = torch.library.Library("scorematch", "FRAGMENT")
+_library.define("onednn_linear(Tensor rows, Tensor weight, Tensor? bias) -> Tensor")
+_library.impl("onednn_linear", _opaque_onednn_linear, "CPU")
+_library.impl("onednn_linear", lambda rows, weight, bias: rows.new_empty(*rows.shape[:-1], len(weight)), "Meta")
 
 
 @contextmanager
