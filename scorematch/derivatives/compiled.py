@@ -17,7 +17,7 @@ from torch import Tensor
 
 from scorematch.derivatives import closed_forms, private
 from scorematch.derivatives.autograd import ForwardPass
-from scorematch.derivatives.devices import holds, is_at_hand
+from scorematch.derivatives.devices import holds, is_at_hand, retain_freed_memory
 from scorematch.derivatives.expansion import Energy, NotCovered
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
 from scorematch.derivatives.paths import ScoreField, function_of, score
@@ -94,6 +94,7 @@ def _run(
     if closed_forms.author(cls) is not None and not closed_forms.parts(energy):
         return None
     follow_load()
+    retain_freed_memory()
     function, _ = function_of(energy)
     capturer = _capturer_of(function)
     if capturer.has_failed:

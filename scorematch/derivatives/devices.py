@@ -5,6 +5,7 @@ large operations, and each value that is read makes Python wait until the GPU ha
 """
 
 from contextlib import suppress
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -67,3 +68,12 @@ def holds(condition: Tensor) -> bool:
         # The tensors of ``torch.func`` have no memory of their own.
         return bool(condition.all())
     return bool(condition.all().cpu().tolist())
+
+
+@cache
+def retain_freed_memory() -> None:
+    """Spare the page faults of taking working memory from the system anew at every step.
+
+    glibc keeps free memory up to twice the largest allocation under 32 MB that it has seen freed.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

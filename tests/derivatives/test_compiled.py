@@ -1,6 +1,10 @@
 """``compile=True``. The backend "aot_eager" traces and splits the graphs as the default does, and needs no C++."""
 
 import pickle
+import platform
+import statistics
+import subprocess
+import sys
 import warnings
 
 import pytest
@@ -168,3 +172,22 @@ def test_a_faulty_energy_gets_the_usual_error():
     with pytest.warns(UserWarning, match="without compiling"), pytest.raises(ValueError, match="in training mode"):
         sm.ScoreMatchingLoss(compile="eager")(energy, torch.randn(5, 3))
     assert energy[0].num_batches_tracked == 0
+
+
+FAULTS = """
+import resource, torch, scorematch as sm
+energy, x = sm.MLPEnergy(16, [128] * 3), torch.randn(128, 16)
+loss = sm.ScoreMatchingLoss(compile="aot_eager")
+for _ in range(21):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    loss(energy, x).backward()
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_later_steps_take_no_new_memory_from_the_system():
+    # In this process an eager loss may already have taught the allocator to keep its memory.
+    printed = subprocess.run([sys.executable, "-c", FAULTS], capture_output=True, text=True, check=True).stdout
+    # One tensor of tangents has 256 pages.
+    assert statistics.median(map(int, printed.split())) < 128

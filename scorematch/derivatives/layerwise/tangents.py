@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives import private
-from scorematch.derivatives.devices import block_size, holds, is_host
+from scorematch.derivatives.devices import block_size, holds, is_host, retain_freed_memory
 from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph
 from scorematch.derivatives.layerwise.operations import Factors, Step
 from scorematch.derivatives.layerwise.sparsity import BatchAxis
@@ -73,7 +72,7 @@ class Tangents:
         if torch.compiler.is_compiling():
             # The compiler fuses the operations, and chooses what to keep for the backward pass.
             return self.block(_rotated(entries, self.rotation(entries)), factors)
-        _retain_freed_memory()
+        retain_freed_memory()
         inputs = [*entries, *(factor for each in factors for factor in each)]
         if not (torch.is_grad_enabled() and any(_needs_gradient(value) for value in inputs)):
             with torch.no_grad():
@@ -274,12 +273,3 @@ def _ratio(weights: Tensor, expected: Tensor) -> Tensor | None:
     if holds((weights - scaled).abs() <= 8 * torch.finfo(expected.dtype).eps * scaled.abs()):
         return ratio
     return None
-
-
-@cache
-def _retain_freed_memory() -> None:
-    """Spare the page faults of taking working memory from the system anew at every step.
-
-    glibc keeps free memory up to twice the largest allocation under 32 MB that it has seen freed.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
