@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ForwardPass, pull_back
@@ -253,8 +254,10 @@ class LayerwiseExpansion(Expansion):
         if basis is not None:
             shared[0] = basis[start:stop, None]
         elif plan.needs_axes:
-            shared[0] = self.gradient.new_zeros(stop - start, 1, self.gradient.shape[1], dtype=self._working)
-            shared[0][:, 0].diagonal(start).fill_(1)
+            # Filling a diagonal would make PyTorch's compiler warn about its own code.
+            columns = self.gradient.shape[1] - start
+            axes = torch.eye(stop - start, columns, dtype=self._working, device=self.gradient.device)
+            shared[0] = functional.pad(axes, (start, 0))[:, None]
         for i in plan.shared:
             operation, sources, _ = plan.steps[i]
             factors = self._factors[i]
