@@ -413,6 +413,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}: choose from {', '.join(PARTS)}")
+    try:
+        torch.ones(1, device=arguments.device).item()
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"PyTorch cannot compute on {arguments.device} here, so leave out --device: {error}")
     if arguments.threads:
         torch.set_num_threads(arguments.threads)
     if arguments.peak:
