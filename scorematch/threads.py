@@ -80,7 +80,8 @@ class _Machine:
             cores = os.sched_getaffinity(0)
             look = _look(cores)
             recent = [(clock, free) for clock, free in self._recent if look.clock - clock < _MEMORY_SECONDS]
-            self._recent = [*recent, (look.clock, _free_cores(self._last_look, look, len(cores)))]
+            # A look is dated by its start. So the load of a long gap between jobs counts only until the next look.
+            self._recent = [*recent, (self._last_look.clock, _free_cores(self._last_look, look, len(cores)))]
             self._last_look = look
         return min(free for _, free in self._recent)
 

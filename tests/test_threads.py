@@ -19,7 +19,7 @@ def test_free_cores(on_others, in_all, free):
     assert threads._free_cores(threads._Look(1, 0, 5, 9), threads._Look(1, 0.1, 5 + on_others, 9 + in_all), 4) == free
 
 
-def test_the_load_is_read_and_a_short_pause_is_not_trusted(monkeypatch, tmp_path):
+def test_the_load_is_read_and_neither_a_short_pause_nor_an_old_load_is_trusted(monkeypatch, tmp_path):
     monkeypatch.setattr(threads, "_STATISTICS", tmp_path / "stat")
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: {1, 2})
     monkeypatch.setattr(os, "sysconf", lambda name: 100)
@@ -34,10 +34,10 @@ def test_the_load_is_read_and_a_short_pause_is_not_trusted(monkeypatch, tmp_path
 
     at(0, 0, 0)
     machine, found = threads._Machine(), []
-    for moment in [(20, 0, 20), (40, 20, 40), (60, 20, 60), (100, 20, 100)]:
+    for moment in [(20, 0, 20), (40, 20, 40), (60, 20, 60), (100, 20, 100), (1000, 900, 100), (1020, 900, 120)]:
         at(*moment)
         found.append(machine.free_cores())
-    assert found == [2, 1, 1, 2]
+    assert found == [2, 1, 1, 2, 1, 2]
 
 
 PROGRAM = """
