@@ -9,6 +9,7 @@ second run has the same setting as the job that is timed.
 
 import argparse
 import logging
+import multiprocessing
 import os
 import signal
 import statistics
@@ -18,9 +19,9 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -113,20 +114,42 @@ def neighbours(code: str) -> Iterator[dict[str, subprocess.Popen[bytes]]]:
             process.kill()
 
 
-def seconds(job: Callable[[], Any], setting: str, neighbour: subprocess.Popen[bytes] | None) -> float:
-    """Each turn has a thread of its own, as ``torch.set_num_threads`` marks its caller's number as the user's."""
-    variables = SETTINGS[setting]
-    torch.set_num_threads(int(variables.get("OMP_NUM_THREADS", ALL)))
+@cache
+def all_jobs(folder: Path) -> dict[str, Callable[[], Any]]:
+    logging.disable(logging.INFO)
+    warnings.simplefilter("ignore")
+    folder.mkdir()
+    return library_jobs(folder) | command_jobs(folder)
+
+
+def job_names(folder: Path) -> list[str]:
+    return list(all_jobs(folder))
+
+
+def timed(folder: Path, name: str) -> float:
+    job = all_jobs(folder)[name]
     torch.manual_seed(0)
-    with patch.dict(os.environ, variables), ThreadPoolExecutor(1) as thread:
+    began = time.perf_counter()
+    job()
+    return time.perf_counter() - began
+
+
+class Worker:
+    """A process that runs jobs with one setting. Threads of one process would not do: they change how OpenMP waits."""
+
+    def __init__(self, setting: str, folder: Path, stack: ExitStack) -> None:
+        self._folder = folder / setting.replace(" ", "_")
+        self._process = stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+        with patch.dict(os.environ, SETTINGS[setting]):
+            self.jobs = self._process.submit(job_names, self._folder).result()
+
+    def seconds(self, job: str, neighbour: subprocess.Popen[bytes] | None) -> float:
         if neighbour:
             neighbour.send_signal(signal.SIGCONT)
-        began = time.perf_counter()
-        thread.submit(job).result()
-        taken = time.perf_counter() - began
-    if neighbour:
-        neighbour.send_signal(signal.SIGSTOP)
-    return taken
+        taken = self._process.submit(timed, self._folder, job).result()
+        if neighbour:
+            neighbour.send_signal(signal.SIGSTOP)
+        return taken
 
 
 def main() -> None:
@@ -136,17 +159,15 @@ def main() -> None:
     parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=["one thread", "default"])
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    logging.disable(logging.INFO)
-    warnings.simplefilter("ignore")
-    with tempfile.TemporaryDirectory() as name:
-        jobs = library_jobs(Path(name)) | command_jobs(Path(name))
-        jobs = {name: job for name, job in jobs.items() if name.startswith(tuple(options.jobs or [""]))}
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        workers = {setting: Worker(setting, Path(folder), stack) for setting in options.settings}
+        jobs = [name for name in workers[options.settings[0]].jobs if name.startswith(tuple(options.jobs or [""]))]
         for beside in options.beside:
             print(f"Beside: {beside}. Seconds for {', '.join(options.settings)}, and ratios to the first.")
             with neighbours(NEIGHBOURS[beside]) as running:
-                for name, job in jobs.items():
+                for name in jobs:
                     rounds = [
-                        [seconds(job, setting, running.get(setting)) for setting in options.settings]
+                        [worker.seconds(name, running.get(setting)) for setting, worker in workers.items()]
                         for _ in range(options.rounds)
                     ]
                     times = [statistics.median(column) for column in zip(*rounds, strict=True)]
