@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from scorematch.derivatives import checks, graphs, private
 from scorematch.derivatives.devices import block_size
-from scorematch.derivatives.expansion import Energy, Expansion
+from scorematch.derivatives.expansion import Energy, Expansion, identity_rows
 from scorematch.derivatives.layerwise import rewrites  # noqa: F401, as it fills the table
 from scorematch.derivatives.layerwise.derivative_rules import find_derivative_rule
 from scorematch.derivatives.layerwise.recorder import Recorder
@@ -170,12 +170,10 @@ class AutogradExpansion(Expansion):
         count = dim if basis is None else len(basis)
         total = self.gradient.new_zeros(rows, dtype=torch.promote_types(self._x.dtype, torch.float32))
         for start in range(0, count, self._chunk):
-            size = min(self._chunk, count - start)
             if basis is None:
-                directions = self._x.new_zeros(size, dim)
-                directions.diagonal(start).fill_(1)
+                directions = identity_rows(start, self._chunk, dim, self._x.dtype, self._x.device)
             else:
-                directions = basis[start : start + size]
+                directions = basis[start : start + self._chunk]
             total = total + self.form(directions[:, None].expand(-1, rows, -1)).sum(0)
         return total
 

@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from scorematch.derivatives.devices import block_size
 
@@ -96,11 +97,17 @@ def chunk_size(like: Tensor) -> int:
     return block_size(like.device, for_cache, _COPIES * like.numel())
 
 
+def identity_rows(start: int, count: int, dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Up to ``count`` rows of the (dim, dim) identity matrix, from row ``start`` on."""
+    # Filling a diagonal would make PyTorch's compiler warn about its own code.
+    rest = dim - start
+    return functional.pad(torch.eye(min(count, rest), rest, dtype=dtype, device=device), (start, 0))
+
+
 def axes(like: Tensor) -> Iterator[Tensor]:
     """The unit vectors, in chunks (K, B, d), for rows (B, d)."""
     dim = like.shape[1]
     size = chunk_size(like)
     for start in range(0, dim, size):
-        chunk = like.new_zeros(min(size, dim - start), dim)
-        chunk.diagonal(start).fill_(1)
+        chunk = identity_rows(start, size, dim, like.dtype, like.device)
         yield chunk[:, None].expand(-1, *like.shape)

@@ -13,6 +13,7 @@ from torch import Tensor
 from scorematch.batch import Batch
 from scorematch.derivatives import paths
 from scorematch.derivatives.autograd import ordinary, recording
+from scorematch.derivatives.expansion import identity_rows
 from scorematch.estimation.parameters import Parameters
 from scorematch.estimation.row_copies import ByAutograd, RowCopies
 from scorematch.inputs import evaluating
@@ -178,8 +179,7 @@ class Objective:
         floats_per_pass = len(batch) * self.dim * max(self.dim, 64)
         passes = max(1, _BLOCK_FLOATS // floats_per_pass)
         for start in range(0, self.count, passes):
-            unit_vectors = gradient.new_zeros(min(passes, self.count - start), self.count)
-            unit_vectors.diagonal(start).fill_(1)
+            unit_vectors = identity_rows(start, passes, self.count, gradient.dtype, gradient.device)
             in_weights, in_theta = _map_rows(backward, unit_vectors)
             row_gradients[start : start + passes] = in_weights
             hessian[start : start + passes] += in_theta

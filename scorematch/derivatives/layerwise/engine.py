@@ -15,13 +15,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from scorematch.derivatives.algebra import sizes
 from scorematch.derivatives.autograd import ForwardPass, pull_back
 from scorematch.derivatives.checks import check_graph
 from scorematch.derivatives.devices import holds, is_at_hand, may_check
-from scorematch.derivatives.expansion import Expansion, NotCovered, chunk_size
+from scorematch.derivatives.expansion import Expansion, NotCovered, chunk_size, identity_rows
 from scorematch.derivatives.layerwise.chain import Chain
 from scorematch.derivatives.layerwise.extending import UsersOperation
 from scorematch.derivatives.layerwise.operations import INPUT, Factors, Product, Step
@@ -254,10 +253,8 @@ class LayerwiseExpansion(Expansion):
         if basis is not None:
             shared[0] = basis[start:stop, None]
         elif plan.needs_axes:
-            # Filling a diagonal would make PyTorch's compiler warn about its own code.
-            columns = self.gradient.shape[1] - start
-            axes = torch.eye(stop - start, columns, dtype=self._working, device=self.gradient.device)
-            shared[0] = functional.pad(axes, (start, 0))[:, None]
+            dim = self.gradient.shape[1]
+            shared[0] = identity_rows(start, stop - start, dim, self._working, self.gradient.device)[:, None]
         for i in plan.shared:
             operation, sources, _ = plan.steps[i]
             factors = self._factors[i]
