@@ -56,3 +56,9 @@ def ledger():
     grade = np.array([1, 2, 5])[kind]
     grade[::3] = 2
     return pd.DataFrame({"id": [f"p{row:03}" for row in range(600)], **columns, "grade": grade})
+
+
+@pytest.fixture
+def memory_limit(monkeypatch):
+    """Call it with a number of bytes, and the library takes that for all the memory that the process may have."""
+    return lambda size: monkeypatch.setattr("scorematch.memory.memory_limit", lambda: size)

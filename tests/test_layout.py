@@ -42,6 +42,7 @@ LAYERS = [
     "drawing",
     "progress",
     "threads",
+    "memory",
     "warning",
     "lazy",
 ]
