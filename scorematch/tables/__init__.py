@@ -1,4 +1,4 @@
-"""Reading and writing tables. This package imports nothing else of the library.
+"""Reading and writing tables. This package imports nothing else of the library but its warnings.
 
 ``table.read_table`` takes a source through three stages:
 
@@ -8,5 +8,5 @@
    and ``cells.py`` decides for a whole column whether it is text, and what a point or a comma means in it.
 3. ``columns.py`` finds the columns and rows that cannot be modelled, and ``table.py`` cuts the ``Table`` from the rest.
 
-``writing.py`` writes CSV files that read back unchanged.
+``writing.py`` writes CSV files that read back unchanged. ``labels.py`` pairs rows by their pandas index.
 """
