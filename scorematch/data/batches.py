@@ -62,6 +62,19 @@ class Shuffle:
         return resample(self.weights, generator)
 
 
+class Shuffled:
+    """What the sources that batch their rows by a ``Shuffle`` share."""
+
+    _shuffle: Shuffle
+    batch_size: int
+    batches_per_pass: int | None
+
+    def resize(self, batch_size: int) -> None:
+        self._shuffle = Shuffle(self._shuffle.count, batch_size, self._shuffle.seed, self._shuffle.weights)
+        self.batch_size = self._shuffle.batch_size
+        self.batches_per_pass = self._shuffle.batches_per_pass
+
+
 class Epochs:
     """Cuts an endless run of batches into Lightning's epochs.
 
@@ -69,9 +82,14 @@ class Epochs:
         batches: Opens the run of batches at the batch of a given number.
         length: The number of batches in an epoch.
         first: Gives the number of the batch that is due. If that lies inside an epoch, the rest of it is served.
+        rows: The number of rows, if it is known.
     """
 
-    def __init__(self, batches: Callable[[int], Iterator[Any]], length: int, first: Callable[[], int]) -> None:
+    def __init__(
+        self, batches: Callable[[int], Iterator[Any]], length: int, first: Callable[[], int], rows: int | None = None
+    ) -> None:
+        # Lightning's Tuner tries no batch that is longer than a loader's dataset.
+        self.dataset = None if rows is None else range(rows)
         self._open = batches
         self._length = length
         self._first = first

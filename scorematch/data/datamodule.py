@@ -178,6 +178,17 @@ class TableDataModule(LightningDataModule):
         self.preprocessing = Preprocessing.fit(self.train.x, warp, method, self._options.whiten, has_images)
         self._screen.check_rank(warp(self.train.x), sample.x[:, self._modelled], self._modelled_columns)
 
+    @property
+    def batch_size(self) -> int:
+        """The number of rows in a batch. Setting it, as Lightning's Tuner does, changes the loaders made afterwards."""
+        return self.source.batch_size
+
+    @batch_size.setter
+    def batch_size(self, size: int) -> None:
+        if size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {size}.")
+        self.source.resize(size)
+
     def to_model(self, x: Tensor) -> Tensor:
         """Map rows from the data's own units to the energy's input.
 
@@ -233,7 +244,7 @@ class TableDataModule(LightningDataModule):
                 return 0
             return length * self.trainer.current_epoch
 
-        return Epochs(lambda first: self.batches(first, rank, processes), length, first_batch_of_epoch)
+        return Epochs(lambda first: self.batches(first, rank, processes), length, first_batch_of_epoch, self.source.count)
 
     def val_dataloader(self) -> Epochs:
         """The validation rows, in the same batches each time."""

@@ -83,3 +83,6 @@ class Source(Protocol):
 
     def batches(self, first: int, rank: int, processes: int) -> Iterator[Batch]:
         """Training batches without end, from the one of this number."""
+
+    def resize(self, batch_size: int) -> None:
+        """Give later batches this many rows, or all the rows if they are fewer."""

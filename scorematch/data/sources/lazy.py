@@ -12,7 +12,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from scorematch.batch import Batch
-from scorematch.data.batches import Shuffle
+from scorematch.data.batches import Shuffle, Shuffled
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.seeds import Noise, Order, all_seeded
 from scorematch.data.sources.base import SourceArguments, SplitsInMemory
@@ -129,7 +129,7 @@ class _LazySource(ABC):
         return self._first[np.isin(positions_of(self._first), positions)]
 
 
-class DatasetSource(_LazySource):
+class DatasetSource(_LazySource, Shuffled):
     """The ``Source`` for a map-style Dataset.
 
     A batch's items and the seeds of their transforms follow from its number, whichever worker reads it.

@@ -7,6 +7,7 @@ from lightning import LightningDataModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, Dataset
 
+from scorematch.data.batches import Shuffled
 from scorematch.data.sources.base import Source, SourceArguments
 from scorematch.data.sources.image_folder import ImageFolder, is_folder
 from scorematch.data.sources.items import ModuleLoaders, is_indexed
@@ -15,6 +16,10 @@ from scorematch.data.sources.table import TableSource
 
 # The reader's options that can be applied to one batch at a time.
 _ITEM_OPTIONS = {"columns", "exclude", "key"}
+
+
+class _Table(TableSource, Shuffled):
+    """A table whose batches can be resized."""
 
 
 def holds_items(data: Any) -> bool:
@@ -35,11 +40,11 @@ def open_source(data: Any, arguments: SourceArguments) -> Source:
     if arguments.options.image_size:
         raise ValueError("data.image_size is for a folder of pictures. Resize other images yourself.")
     if not holds_items(data):
-        return TableSource(data, arguments)
+        return _Table(data, arguments)
     table_options = arguments.reader.keys() - _ITEM_OPTIONS
     if isinstance(data, Dataset) and (arguments.options.in_memory or table_options):
         in_memory = arguments.options.model_copy(update={"in_memory": True})
-        return TableSource(data, replace(arguments, options=in_memory))
+        return _Table(data, replace(arguments, options=in_memory))
     if table_options:
         raise ValueError(f"The option {min(table_options)} is for files and tables, and not for a loader's batches.")
     if is_indexed(data):
