@@ -244,7 +244,9 @@ class TableDataModule(LightningDataModule):
                 return 0
             return length * self.trainer.current_epoch
 
-        return Epochs(lambda first: self.batches(first, rank, processes), length, first_batch_of_epoch, self.source.count)
+        return Epochs(
+            lambda first: self.batches(first, rank, processes), length, first_batch_of_epoch, self.source.count
+        )
 
     def val_dataloader(self) -> Epochs:
         """The validation rows, in the same batches each time."""
