@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from enum import Enum, auto
 from functools import cached_property, partial
 from typing import Any
 
@@ -63,6 +64,16 @@ def _checked(output: Any, x: Tensor, field: bool) -> Tensor:
     return checks.check_field(output, x) if field else checks.check_values(output, len(x))
 
 
+class Rules(Enum):
+    """Which derivative rules a forward pass applies."""
+
+    ALL = auto()
+    """The call is recorded for the layer-by-layer path."""
+    NEEDED = auto()
+    """Only those that replace functions whose own derivatives are wrong or missing."""
+    NONE = auto()
+
+
 class ForwardPass:
     """One call of an energy, on a copy of the batch that can be differentiated by.
 
@@ -72,7 +83,7 @@ class ForwardPass:
         conditions: Keyword arguments for the function.
         order: The highest derivative of the energy in x that will be asked for.
         field: Whether the function returns scores in place of energies.
-        followed: Whether to record the call for the layer-by-layer path.
+        rules: The derivative rules to apply.
     """
 
     def __init__(
@@ -82,10 +93,11 @@ class ForwardPass:
         conditions: dict[str, Any],
         order: int = 2,
         field: bool = False,
-        followed: bool = True,
+        rules: Rules = Rules.ALL,
     ) -> None:
         self.energy = energy
         self.field = field
+        self.rules = rules
         # Whether the results stay in the caller's graph, to be back-propagated.
         self.connected = torch.is_grad_enabled()
         self.recorder: Recorder | None = None
@@ -100,14 +112,16 @@ class ForwardPass:
             checks.check_batch_norm(modules)
 
         def call() -> Tensor:
-            if followed or highest > 1:
-                self.recorder = Recorder(find_derivative_rule, self.x if followed else None, max(1, highest))
+            if rules is Rules.ALL:
+                self.recorder = Recorder(find_derivative_rule, self.x, max(1, highest))
+            elif rules is Rules.NEEDED and highest > 1:
+                self.recorder = Recorder(find_derivative_rule, None, highest)
             with self.recorder or nullcontext():
                 # A copy, for energies that work in place.
                 output = _checked(energy(self.x.view(x.shape).clone(), **conditions), x, field)
                 return output.to(self.x.dtype) if field else output
 
-        with recording(), unfused(modules, x):
+        with recording(), unfused(modules, x, attention=rules is Rules.NONE):
             conditions = map_tensors(ordinary, conditions)
             self.x = variable(x.reshape(len(x), -1), self.connected)
             try:
@@ -146,7 +160,7 @@ class AutogradExpansion(Expansion):
     def __init__(
         self, energy: Energy, x: Tensor, conditions: dict[str, Any], forward: ForwardPass | None = None
     ) -> None:
-        forward = forward or ForwardPass(energy, x, conditions, followed=False)
+        forward = forward or ForwardPass(energy, x, conditions, rules=Rules.NEEDED)
         self._x = forward.x
         self._connected = forward.connected
         self._for_x_alone = forward.for_x_alone

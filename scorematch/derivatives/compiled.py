@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives import closed_forms, private
-from scorematch.derivatives.autograd import ForwardPass
+from scorematch.derivatives.crosscheck import checked_pass
 from scorematch.derivatives.devices import holds, is_at_hand, retain_freed_memory
 from scorematch.derivatives.expansion import Energy, NotCovered
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
@@ -149,7 +149,7 @@ class _Graph:
         def energy(x: Tensor) -> Tensor:
             return self._forward(*inputs[:position], x, *inputs[position + 1 :])[0]
 
-        return LayerwiseExpansion.of_record(ForwardPass(energy, inputs[position], {}, field=request.field))
+        return LayerwiseExpansion.of_record(checked_pass(energy, inputs[position], {}, field=request.field))
 
     def _try_out(self, request: _Request, inputs: Sequence[Tensor], position: int) -> None:
         """Run once on real values, which the plan and its checks need. It leaves no mark on buffers or on the seed."""

@@ -115,13 +115,16 @@ _PLAIN_ATTENTION = _ProcessWide(lambda: sdpa_kernel(SDPBackend.MATH))
 _NO_CUDNN = _ProcessWide(lambda: torch.backends.cudnn.flags(enabled=False))
 
 
-def unfused(modules: list[nn.Module], x: Tensor) -> ExitStack:
-    """Switch off what has no second derivative: compiled graphs, cuDNN's RNNs and TorchScript's attention."""
+def unfused(modules: list[nn.Module], x: Tensor, attention: bool = False) -> ExitStack:
+    """Switch off what has no second derivative: compiled graphs, cuDNN's RNNs and TorchScript's attention.
+
+    A derivative rule replaces all other fused attention. For a call without the rules, ask for ``attention`` too.
+    """
     with ExitStack() as stack:
         if private.compiler_is_loaded() and not torch.compiler.is_compiling():
             stack.enter_context(_EAGER)
         if x.is_cuda and any(isinstance(module, nn.RNNBase) for module in modules):
             stack.enter_context(_NO_CUDNN)
-        if any(isinstance(module, torch.jit.ScriptModule) for module in modules):
+        if attention or any(isinstance(module, torch.jit.ScriptModule) for module in modules):
             stack.enter_context(_PLAIN_ATTENTION)
         return stack.pop_all()

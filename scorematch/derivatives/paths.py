@@ -1,7 +1,7 @@
 """Choosing how to differentiate an energy. ``expand`` takes the first of these paths that applies.
 
 1. The energy's own closed form (closed_forms.py).
-2. Layer by layer, if every operation has a derivative rule (layerwise/).
+2. Layer by layer, if every operation has a derivative rule (layerwise/) and autograd agrees (crosscheck.py).
 3. Nested autograd, which works for any energy (autograd.py).
 """
 
@@ -16,9 +16,11 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.derivatives import checks, closed_forms, private
-from scorematch.derivatives.autograd import AutogradExpansion, ForwardPass, TransformedExpansion
+from scorematch.derivatives.autograd import AutogradExpansion, ForwardPass, Rules, TransformedExpansion
+from scorematch.derivatives.crosscheck import checked_pass
 from scorematch.derivatives.expansion import Energy as Energy
 from scorematch.derivatives.expansion import Expansion, NotCovered
+from scorematch.derivatives.isolation import isolated
 from scorematch.derivatives.layerwise.chain import read_chain
 from scorematch.derivatives.layerwise.engine import LayerwiseExpansion
 from scorematch.derivatives.modes import ordinary, recording, uncompiled, with_ordinary_tensors
@@ -135,7 +137,10 @@ def expand(energy: Energy, x: Tensor, /, **conditions: Any) -> Expansion:
         return _GradientOnly(energy, x, conditions)
     if not conditions and (chain := read_chain(energy, x)) is not None:
         return LayerwiseExpansion.of_chain(chain, x)
-    forward = ForwardPass(function, x, conditions, field=field)
+    forward = checked_pass(function, x, conditions, field=field)
+    if forward.recorder is not None and forward.recorder.roots:
+        with recording(), forward.for_x_alone:
+            forward.recorder.roots.warn_if_curvature_is_lost(forward.output, forward.x)
     try:
         return LayerwiseExpansion.of_record(forward)
     except NotCovered:
@@ -190,7 +195,10 @@ class _GradientOnly(Expansion):
         # The energy's own forward may expand another energy, and need all of it.
         token = _order.set(2)
         try:
-            forward = ForwardPass(function, x, conditions, order=1, followed=torch.is_grad_enabled())
+            if torch.is_grad_enabled():
+                forward = checked_pass(function, x, conditions, order=1)
+            else:
+                forward = ForwardPass(function, x, conditions, order=1, rules=Rules.NEEDED)
         finally:
             _order.reset(token)
         (self.gradient,) = forward.gradients([], forward.connected)
@@ -268,7 +276,7 @@ def explain_path(energy: Energy, x: Tensor | None = None, /, **conditions: Any) 
     """Say which path the losses take for this energy as it is now, and why.
 
     A sum or other composite is fast if all of its parts are. Otherwise only the parts named use autograd.
-    The energy is run once, on x or else on zeros, to see what it does. Its buffers and the random state are put back.
+    The energy is run on x, or else on zeros, to see what it does. Its buffers and the random state are put back.
 
     Args:
         energy: Any callable from a batch (B, ...) to (B,) or (B, 1), or a ``ScoreField``.
@@ -344,19 +352,13 @@ def _try_recording(energy: Energy, x: Tensor | None, conditions: dict[str, Any])
     if rows is None:
         raise guess
     checks.check_batch(rows)
-    buffers = [(buffer, buffer.clone()) for buffer in module.buffers() if not buffer.is_inference()]
     try:
-        with torch.random.fork_rng([rows.device] if rows.is_cuda else []), torch.no_grad():
-            return LayerwiseExpansion.of_record(ForwardPass(function, rows, conditions, field=field)).directions
+        with isolated(function, rows), torch.no_grad():
+            return LayerwiseExpansion.of_record(checked_pass(function, rows, conditions, field=field)).directions
     except _WRONG_INPUT_ERRORS as error:
         if x is not None:
             raise
         raise guess from error
-    finally:
-        with torch.no_grad():
-            for buffer, before in buffers:
-                if not torch.equal(buffer, before):
-                    buffer.copy_(before)
 
 
 def _guess_rows(module: nn.Module) -> Tensor | None:

@@ -3,7 +3,7 @@
 import importlib.util
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -24,6 +24,7 @@ _set_vmap_warning = _find("_C._functorch._set_vmap_fallback_warning_enabled")
 _top_saving_hooks = _find("_C._autograd._top_saved_tensors_default_hooks")
 _onednn_linear = _find("ops.mkldnn._linear_pointwise.default")
 _standard_gamma = _find("_standard_gamma")
+_preserve_version = _find("autograd._unsafe_preserve_version_counter")
 _COMPILER = "torch._dynamo" if importlib.util.find_spec("torch._dynamo") else "torch"
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
@@ -110,6 +111,11 @@ def saving_hooks() -> object:
             return None
     except RuntimeError:
         return object()
+
+
+def keeping_version(tensor: Tensor) -> AbstractContextManager[Any]:
+    """Autograd does not count the writes to the tensor in this block, so the caller must undo them."""
+    return nullcontext() if _preserve_version is None else _preserve_version(tensor)
 
 
 def submodules(module: nn.Module) -> list[nn.Module]:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from scorematch.derivatives.crosscheck import unchecked
 from scorematch.derivatives.expansion import Energy, axes
 from scorematch.derivatives.modes import ordinary, recording
 from scorematch.derivatives.paths import expand
@@ -14,6 +15,7 @@ from scorematch.derivatives.paths import expand
 _MAX_AXES = 256
 
 
+@unchecked()
 def derivative_violation(
     energy: Energy, x: Tensor, conditions: dict[str, Any], weights: Sequence[Tensor], generator: torch.Generator
 ) -> str | None:
@@ -46,8 +48,8 @@ def derivative_violation(
             error = trace_error
     if error is not None:
         return (
-            f"The energy's second derivatives are off by {error:.2%}, so the loss is wrong. Check any expand method, "
-            "registered rule or custom autograd Function in it."
+            f"The energy's second derivatives are off by {error:.2%}, so the loss may be wrong. Check any expand "
+            "method, registered rule or custom autograd Function in it."
         )
 
     with recording():

@@ -17,6 +17,7 @@ from scorematch.derivatives import autograd
 from scorematch.derivatives.activations import TABLE
 from scorematch.derivatives.algebra import QuadraticExpansion
 from scorematch.derivatives.autograd import AutogradExpansion
+from scorematch.derivatives.crosscheck import unchecked
 from scorematch.derivatives.expansion import ClosedForm
 from scorematch.derivatives.layerwise import plan, tangents
 from scorematch.derivatives.layerwise.chain import read_chain
@@ -363,7 +364,8 @@ def test_changes_between_calls_are_seen():
 def test_forward_runs_once_a_call_whether_or_not_it_is_covered():
     for function in (pre_activation, through_a_view):
         calls = []
-        expand(Custom(lambda m, x, f=function, c=calls: c.append(x) or f(m, x)), torch.randn(4, 3)).trace()
+        with unchecked():
+            expand(Custom(lambda m, x, f=function, c=calls: c.append(x) or f(m, x)), torch.randn(4, 3)).trace()
         assert len(calls) == 1
 
 
@@ -467,7 +469,7 @@ def test_only_a_block_of_tangents_is_held_at_a_time(monkeypatch, mode):
 
     monkeypatch.setattr(tangents, "BLOCK_FLOATS", 1)
     monkeypatch.setattr(Linear, "carry", counting)
-    with mode():
+    with mode(), unchecked():
         expand(mlp(nn.LayerNorm(5), dim=5), torch.randn(4, 5)).trace()
     assert len(counts) == 10
     assert max(counts) <= 2

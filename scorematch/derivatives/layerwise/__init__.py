@@ -30,7 +30,7 @@ The files, in the order of a call
 1. ``recorder.py`` watches the energy's one forward pass, and notes a ``Step`` for each value that depends on x. If a
    function has no rule, it raises ``NotCovered``, and ``paths.expand`` goes on with autograd from the same pass.
 2. ``derivative_rules.py`` is the table that the recorder consults. ``rewrites.py`` adds the functions that can be
-   written in terms of others, and ``extending.py`` those of a user's ``register_rule``.
+   written in terms of others, and ``extending.py`` those of a user's ``register_rule``. ``roots.py`` squares norms.
 3. ``operations.py`` has the mathematics: f'[t] and g·f''[t, t] for each kind of operation.
 4. ``plan.py`` decides which steps matter and which tangents are shared, once for each structure of graph. It asks
    ``sparsity.py`` whether the rows stay apart, and which coordinates can share one direction.

@@ -5,10 +5,12 @@ An entry is called in place of PyTorch's function, as ``apply(tape, func, *args,
 of other entries (rewrites.py). Calls made ``with tape:`` are themselves looked up in the table.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -18,7 +20,7 @@ from scorematch.derivatives.expansion import NotCovered
 from scorematch.derivatives.layerwise import functions
 from scorematch.derivatives.layerwise import operations as op
 from scorematch.derivatives.layerwise.recorder import DerivativeRule, Recorder
-from scorematch.derivatives.modes import autocasts, map_tensors, no_autocast
+from scorematch.derivatives.modes import autocasts, no_autocast
 
 Function = Callable[..., Any]
 
@@ -55,8 +57,28 @@ def require(condition: object) -> None:
 
 def axes_of(z: Tensor, dim: Any) -> tuple[int, ...]:
     """The axes that a ``dim`` argument names, counted from the start."""
-    dims = (dim,) if isinstance(dim, int) else dim or range(z.ndim)
-    return tuple(sorted(range(z.ndim)[axis] for axis in dims))
+    if dim is None:
+        dim = ()
+    # One axis may be named by a NumPy integer or a tensor, too.
+    dims = dim if isinstance(dim, Sequence) else (dim,)
+    return tuple(sorted(range(z.ndim)[axis] for axis in dims or range(z.ndim)))
+
+
+def frozen(value: Any) -> Any:
+    """A copy of a call's settings, in Python's own numbers, which the energy cannot change after the call."""
+    if isinstance(value, Tensor):
+        return value.clone()
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, slice):
+        bounds = (value.start, value.stop, value.step)
+        return slice(*(None if bound is None else operator.index(bound) for bound in bounds))
+    if isinstance(value, list | tuple):
+        items = map(frozen, value)
+        return list(items) if isinstance(value, list) else tuple(items)
+    if isinstance(value, dict):
+        return {key: frozen(item) for key, item in value.items()}
+    return value
 
 
 def _low(output: Tensor) -> torch.dtype | None:
@@ -78,7 +100,7 @@ def _key(value: Any) -> Any:
 
 def _each(setting: Any, count: int) -> tuple[int, ...]:
     """A setting such as a stride, with one value for each of ``count`` axes."""
-    values = tuple(setting) if isinstance(setting, Sequence) else (setting,)
+    values = tuple(map(operator.index, setting if isinstance(setting, Sequence) else (setting,)))
     return values * count if len(values) == 1 else values
 
 
@@ -119,6 +141,7 @@ def permute(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any
 
 @derivative_rule("__getitem__")
 def _index(tape: Recorder, func: Function, z: Tensor, index: Any) -> Tensor:
+    index = frozen(index)
     parts = index if isinstance(index, tuple) else (index,)
     if not all(part is None or part is ... or type(part) in (int, slice) for part in parts):
         return _copy(tape, func, z, index)
@@ -138,8 +161,8 @@ def indexed(tape: Recorder, z: Tensor, parts: tuple[Any, ...], result: Tensor) -
 @derivative_rule("diagonal", "diag_embed", "tril", "triu", "rot90", "pixel_shuffle", "pixel_unshuffle", "im2col")
 @derivative_rule("upsample_nearest1d", "upsample_nearest2d", "upsample_nearest3d")
 def _copy(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    args, kwargs = frozen((args, kwargs))
     key = func, _key((args, kwargs))
-    args, kwargs = map_tensors(Tensor.clone, (args, kwargs))
     return tape.record(op.Copy(_for_each(func, args, kwargs), key), [z], func(z, *args, **kwargs))
 
 
@@ -154,7 +177,8 @@ def _for_each(func: Function, args: Any, kwargs: Any) -> Function:
 @derivative_rule("pad")
 def _pad(tape: Recorder, func: Function, z: Tensor, pad: Any, mode: str = "constant", value: Any = None) -> Tensor:
     require(len(pad) < 2 * z.ndim)
-    padded = partial(functional.pad, pad=tuple(pad), mode=mode)
+    pad = _each(pad, 1)
+    padded = partial(functional.pad, pad=pad, mode=mode)
     return tape.record(op.Resample(padded, padded, (func, *pad, mode)), [z], func(z, pad, mode, value))
 
 
@@ -167,7 +191,7 @@ def _expand(tape: Recorder, func: Function, z: Tensor, *args: Any, **kwargs: Any
 def _cat(tape: Recorder, func: Function, tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
     result = func(tensors, dim)
     constants = tuple(None if tape.follows(piece) else piece.shape[dim] for piece in tensors)
-    return tape.record(op.Concatenate(dim % result.ndim, constants), list(tensors), result)
+    return tape.record(op.Concatenate(axes_of(result, dim)[0], constants), list(tensors), result)
 
 
 # Linear maps
@@ -182,9 +206,26 @@ def _summed(tape: Recorder, terms: list[Any], result: Tensor) -> Tensor:
 
 @derivative_rule("add")
 def add(tape: Recorder, func: Function, left: Any, right: Any, *, alpha: float = 1) -> Tensor:
-    if alpha != 1:
-        right = multiply(tape, torch.mul, right, alpha) if tape.follows(right) else right * alpha
-    return _summed(tape, [left, right], left + right)
+    # PyTorch computes the result, since a constant integer could wrap round if it were scaled or negated first.
+    return _combined(tape, left, right, frozen(alpha), func(left, right, alpha=alpha))
+
+
+@derivative_rule("sub", "subtract")
+def _subtract(tape: Recorder, func: Function, left: Any, right: Any, *, alpha: float = 1) -> Tensor:
+    return _combined(tape, left, right, -frozen(alpha), func(left, right, alpha=alpha))
+
+
+@derivative_rule("__rsub__", "rsub")
+def _subtract_from(tape: Recorder, func: Function, right: Any, left: Any, *, alpha: float = 1) -> Tensor:
+    return _combined(tape, left, right, -frozen(alpha), torch.rsub(right, left, alpha=alpha))
+
+
+def _combined(tape: Recorder, left: Any, right: Any, factor: float, result: Tensor) -> Tensor:
+    """Record that result = left + factor · right."""
+    if factor != 1 and tape.follows(right):
+        # Only the shape of this term is needed.
+        right = scaled(tape, right, factor, right.detach())
+    return _summed(tape, [left, right], result)
 
 
 @derivative_rule("mul", "multiply")
@@ -212,6 +253,7 @@ def _where(tape: Recorder, func: Function, *args: Any) -> Tensor:
     else:
         # The method, as in chosen.where(condition, other).
         chosen, condition, other = args
+    require(condition.dtype == torch.bool)
     parts = [
         tape.record(op.Mask(), [_aligned(tape, z, result.ndim)], result.view_as(result), mask.expand_as(result))
         for z, mask in ((chosen, condition), (other, ~condition))
@@ -234,7 +276,7 @@ def _reduce(
     require(z.ndim)
     reduce = z.mean if mean else z.sum
     result = reduce(dim, keepdim, dtype=dtype)
-    return tape.record(op.Reduce(axes_of(z, dim), keepdim, mean), [z], result)
+    return tape.record(op.Reduce(axes_of(z, dim), bool(keepdim), mean), [z], result)
 
 
 derivative_rule("sum")(partial(_reduce, False))
@@ -340,6 +382,7 @@ def _transposed_convolution(
 
 def _resampled(tape: Recorder, func: Function, mixing: Function, z: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """``mixing(pattern, shape)`` gives the pattern of an output of that shape."""
+    args, kwargs = frozen((args, kwargs))
     result = func(z, *args, **kwargs)
     key = func, _key((args, kwargs))
     operation = op.Resample(lambda t: func(t, *args, **kwargs), partial(mixing, shape=tuple(result.shape)), key)
@@ -400,6 +443,7 @@ def _activation_rule(name: str) -> DerivativeRule:
     def apply(tape: Recorder, func: Function, z: Tensor, *args: Any, inplace: bool = False, **options: Any) -> Tensor:
         entry = activations.TABLE[name]
         options |= zip(entry.options[: len(args)], args, strict=True)
+        options = frozen(options)
         require(activations.is_smooth(name, options) and not any(isinstance(v, Tensor) for v in options.values()))
         return elementwise(tape, z, partial(entry.jet, **options), name in _INPUT_IS_KEPT)
 

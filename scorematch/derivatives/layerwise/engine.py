@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.algebra import sizes
-from scorematch.derivatives.autograd import ForwardPass, pull_back
+from scorematch.derivatives.autograd import ForwardPass, Rules, pull_back
 from scorematch.derivatives.checks import check_graph
 from scorematch.derivatives.devices import holds, is_at_hand, may_check
 from scorematch.derivatives.expansion import Expansion, NotCovered, chunk_size, identity_rows
@@ -112,6 +112,8 @@ class LayerwiseExpansion(Expansion):
     @classmethod
     def of_record(cls, forward: ForwardPass) -> "LayerwiseExpansion":
         """The expansion of a recorded forward pass. It raises ``NotCovered`` if some operation had no rule."""
+        if forward.rules is not Rules.ALL:
+            raise NotCovered("its recorded derivatives differ from autograd's")
         tape = forward.recorder
         x = forward.x
         assert tape is not None

@@ -18,6 +18,7 @@ from scorematch.derivatives import private
 from scorematch.derivatives.expansion import NotCovered
 from scorematch.derivatives.layerwise.functions import Passes
 from scorematch.derivatives.layerwise.operations import INPUT, Operation, Step
+from scorematch.derivatives.layerwise.roots import Roots
 
 _QUERIES = {Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__} | {
     getattr(Tensor, name).__get__ for name in ("shape", "ndim", "dtype", "device", "is_nested", "requires_grad")
@@ -55,6 +56,7 @@ class Recorder(TorchFunctionMode):
         held: For each step, the tensors of the forward pass that its operation needs later.
         edges: For each curved step, its place in autograd's graph, where its adjoint is read.
         dtypes: Those of the followed values.
+        roots: The norms that were computed, whether or not they are followed.
     """
 
     def __init__(
@@ -68,6 +70,8 @@ class Recorder(TorchFunctionMode):
         self.held: list[tuple[Any, ...]] = []
         self.edges: dict[int, Any] = {}
         self.dtypes: set[torch.dtype] = set()
+        self.roots = Roots()
+        self._calls: list[tuple[Any, ...]] = []
         self._followed: dict[int, _Followed] = {}
         self._causes: dict[Any, str] = {}
         self._constant_nodes: set[Any] = {None}
@@ -107,6 +111,10 @@ class Recorder(TorchFunctionMode):
             return self._followed[id(output)].step
         raise NotCovered(self._refusal or "its result does not depend on x")
 
+    def signature(self) -> int:
+        """A hash of the graph, and of how the calls that rules computed were spelled: their types and keywords."""
+        return hash((*self.steps, *self._calls))
+
     def refuse(self, reason: str) -> None:
         """Stop following. The first reason is the one that ``explain_path`` reports."""
         self._refusal = self._refusal or reason
@@ -126,6 +134,16 @@ class Recorder(TorchFunctionMode):
         if not torch.is_grad_enabled():
             return func(*args, **kwargs)
         name, in_place = name_of(func)
+        if not self.roots or in_place or kwargs or not args:
+            return self._call(func, types, args, kwargs)
+        result = self.roots.square(self, name, args)
+        if result is None:
+            result = self._call(func, types, args, kwargs)
+            self.roots.follow(self, func, name, args, result)
+        return result
+
+    def _call(self, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name, in_place = name_of(func)
         rule = self.find_derivative_rule(func, name)
         tensors = _tensors(args, kwargs)
         followed = not self._followed.keys().isdisjoint(map(id, tensors))
@@ -135,12 +153,14 @@ class Recorder(TorchFunctionMode):
             followed = not self._followed.keys().isdisjoint(map(id, tensors))
         cause = "which has no rule"
         if rule is not None and (followed or rule.always) and _are_plain(tensors):
+            spelling = map(type, (*args, *kwargs.values()))
+            self._calls.append((rule, *kwargs, *spelling, *[tensor.dtype for tensor in tensors]))
             try:
                 if in_place or kwargs.get("inplace"):
                     return self._apply_in_place(rule, getattr(Tensor, name, func), args, kwargs)
                 options = {_NUMPY_NAMES.get(key, key): value for key, value in kwargs.items()} if kwargs else kwargs
                 return rule.apply(self, func, *args, **options)
-            except (NotCovered, TypeError, ValueError, IndexError, RuntimeError):
+            except (NotCovered, TypeError, ValueError, IndexError, ArithmeticError, RuntimeError):
                 # If the call itself is at fault, PyTorch says why.
                 cause = "in a way that has no rule"
         if _is_wrapper(func):

@@ -18,6 +18,7 @@ from scorematch.derivatives.layerwise.derivative_rules import (
     dense,
     derivative_rule,
     elementwise,
+    frozen,
     indexed,
     matmul,
     multiply,
@@ -49,11 +50,8 @@ def rewrite(*names: str, always: bool = False) -> Callable[[Function], Function]
 # Arithmetic
 
 rewrite("neg", "negative")(lambda z: z * -1)
-rewrite("sub", "subtract")(lambda left, right, *, alpha=1: left + right * -alpha)
-rewrite("__rsub__", "rsub")(lambda z, other: other + z * -1)
 rewrite("__rdiv__")(lambda z, other: z.reciprocal() * other)
 rewrite("__rpow__")(lambda z, base: (z * math.log(base)).exp())
-rewrite("addcmul")(lambda z, left, right, *, value=1: z + left * right * value)
 rewrite("addmm", "baddbmm")(lambda z, left, right: z + left @ right)
 rewrite("lerp")(lambda start, end, weight: start + (end - start) * weight)
 rewrite("linalg_vecdot")(lambda left, right, *, dim=-1: (left * right).sum(dim))
@@ -70,6 +68,12 @@ rewrite("logaddexp")(lambda left, right: torch.stack(torch.broadcast_tensors(lef
 rewrite("broadcast_tensors")(lambda zs: tuple(z.expand(torch.broadcast_shapes(*(z.shape for z in zs))) for z in zs))
 
 
+@rewrite("addcmul")
+def _add_product(z: Tensor, left: Tensor, right: Tensor, *, value: Any = 1) -> Tensor:
+    # Two integers are multiplied in the dtype of the result, where they cannot wrap round.
+    return z + (left if left.is_floating_point() else left.to(torch.result_type(z, right))) * right * value
+
+
 @derivative_rule("div", "divide", "true_divide")
 def _divide(tape: Recorder, func: Function, left: Any, right: Any, *, rounding_mode: str | None = None) -> Tensor:
     require(rounding_mode is None and (isinstance(right, Tensor) or right != 0))
@@ -84,6 +88,7 @@ def _divide(tape: Recorder, func: Function, left: Any, right: Any, *, rounding_m
 
 @derivative_rule("pow")
 def _power(tape: Recorder, func: Function, z: Any, exponent: Any) -> Tensor:
+    exponent = frozen(exponent)
     require(isinstance(exponent, int | float))
     return elementwise(tape, z, partial(activations.power, exponent=exponent), input_is_kept=True)
 
@@ -97,41 +102,75 @@ def _variance(z: Tensor, dim: Any, unbiased: bool = True, keepdim: bool = False,
     return (z - z.mean(dim, True)).square().sum(dim, keepdim) / (count - correction)
 
 
-def _root(squares: Tensor) -> Tensor:
-    """√, with PyTorch's convention for norms that the derivatives at 0 are 0."""
-    zero = squares == 0
-    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
-
-
-rewrite("std")(lambda *args, **kwargs: _root(_variance(*args, **kwargs)))
 rewrite("var_mean")(lambda z, dim, **kw: (_variance(z, dim, **kw), z.mean(dim, kw.get("keepdim", False))))
 
 
-@rewrite("norm", "linalg_vector_norm", "linalg_norm")
-def _norm(z: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, **options: Any) -> Tensor:
+# Norms
+
+
+def _root(squares: Tensor) -> Tensor:
+    """√, with PyTorch's convention for norms that the derivatives at 0 are 0."""
+    zero = squares <= 0
+    return squares.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def _root_of(*names: str, always: bool = False) -> Callable[[Function], Function]:
+    """Register a function that gives the square of the result from the same arguments. See roots.py."""
+
+    def register(function: Function) -> Function:
+        def apply(tape: Recorder, func: Function, *args: Any, **kwargs: Any) -> Tensor:
+            tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+            require(any(z.requires_grad for z in tensors) and all(z.is_floating_point() for z in tensors))
+            with tape:
+                squares = function(*args, **kwargs)
+                norm = _root(squares)
+            tape.roots.add(norm, squares)
+            return norm
+
+        derivative_rule(*names, always=always)(apply)
+        return function
+
+    return register
+
+
+_root_of("std", always=True)(_variance)
+
+
+@_root_of("norm", "linalg_vector_norm", always=True)
+def _squared_norm(z: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, **options: Any) -> Tensor:
     require(options.pop("ord", p) in (2, "fro", None) and all(value is None for value in options.values()))
-    require(isinstance(dim, int) or len(axes_of(z, dim)) == 1 or p == "fro")
-    return _root(z.square().sum(dim, keepdim))
+    return z.square().sum(dim, keepdim)
 
 
-@rewrite("pairwise_distance")
-def _distance(x1: Tensor, x2: Tensor, p: float = 2, eps: float = 1e-6, keepdim: bool = False) -> Tensor:
-    return _norm(x1 - x2 + eps, p, -1, keepdim)
+@_root_of("linalg_norm", always=True)
+def _squared_matrix_norm(z: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False, **options: Any) -> Tensor:
+    # Over two axes, the norm of order 2 is the largest singular value.
+    require(ord != 2 or len(axes_of(z, dim)) == 1)
+    return _squared_norm(z, ord, dim, keepdim, **options)
+
+
+@_root_of("pairwise_distance", always=True)
+def _squared_distance(x1: Tensor, x2: Tensor, p: float = 2, eps: float = 1e-6, keepdim: bool = False) -> Tensor:
+    return _squared_norm(x1 - x2 + eps, p, -1, keepdim)
+
+
+@_root_of("cdist", always=True)
+def _squared_distances(
+    x1: Tensor, x2: Tensor, p: float = 2, compute_mode: str = "use_mm_for_euclid_dist_if_necessary"
+) -> Tensor:
+    # For many points PyTorch, too, turns to a product of matrices, which needs less memory but rounds more.
+    if max(x1.shape[-2], x2.shape[-2]) <= 25 or compute_mode == "donot_use_mm_for_euclid_dist":
+        return _squared_norm(x1.unsqueeze(-2) - x2.unsqueeze(-3), p, -1)
+    return _squared_norm(x1, p, -1, True) + _squared_norm(x2, p, -1).unsqueeze(-2) + (x1 * -2) @ x2.mT
 
 
 @rewrite("cosine_similarity")
 def _cosine(x1: Tensor, x2: Tensor, dim: int = 1, eps: float = 1e-8) -> Tensor:
-    left, right = (z / _norm(z, 2, dim, True).clamp(min=eps) for z in torch.broadcast_tensors(x1, x2))
+    left, right = (z / z.norm(2, dim, True).clamp(min=eps) for z in torch.broadcast_tensors(x1, x2))
     return (left * right).sum(dim)
 
 
-@rewrite("cdist", always=True)
-def _distances(
-    x1: Tensor, x2: Tensor, p: float = 2, compute_mode: str = "use_mm_for_euclid_dist_if_necessary"
-) -> Tensor:
-    # PyTorch's own switch to a product of matrices, which has every derivative.
-    require(max(x1.shape[-2], x2.shape[-2]) <= 25 or compute_mode == "donot_use_mm_for_euclid_dist")
-    return _norm(x1.unsqueeze(-2) - x2.unsqueeze(-3), p, -1)
+# Contractions
 
 
 @rewrite("einsum")
@@ -206,8 +245,8 @@ def _select(tape: Recorder, func: Function, z: Tensor, dim: int, index: int) -> 
 
 @derivative_rule("narrow")
 def _narrow(tape: Recorder, func: Function, z: Tensor, dim: int, start: int, length: int) -> Tensor:
-    first = int(start + z.shape[dim] if start < 0 else start)
-    return _piece(tape, z, dim, slice(first, first + length), z.narrow(dim, start, length))
+    first = int(start) + z.shape[dim] if start < 0 else int(start)
+    return _piece(tape, z, dim, slice(first, first + int(length)), z.narrow(dim, start, length))
 
 
 rewrite("stack")(lambda tensors, dim=0: torch.cat([z.unsqueeze(dim) for z in tensors], dim))
