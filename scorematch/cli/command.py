@@ -5,12 +5,15 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -46,41 +49,43 @@ def launch(config_name: str, task: Callable[[DictConfig], Any], schema: type[Sec
 
     Args:
         config_name: The command's file in configs/.
-        task: Does the work, given the composed config.
+        task: Does the work, given the composed config. A sweeper gets what it returns.
         schema: The config's schema, from which ``--help`` takes the keys' descriptions.
     """
     _prepare_process()
     flags = {word for word in sys.argv[1:] if word.startswith("-")}
     overrides = [word for word in sys.argv[1:] if word not in flags]
+    describe = partial(_describe, config_name=config_name, overrides=overrides)
     failures = []
 
-    def report(error: Exception) -> None:
-        if os.environ.get("SCOREMATCH_TRACEBACK") == "1":
-            raise error
-        message = _message(error, config_name, overrides)
-        print(f"Error: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
-        failures.append(error)
-
-    def guarded(config: DictConfig) -> None:
-        # A sweep goes on past a run that fails.
+    def job(config: DictConfig) -> Any:
+        warnings.formatwarning = _format_warning
         try:
-            shares_cores(task)(config)
+            return shares_cores(task)(config)
         except _USER_ERRORS as error:
-            report(error)
+            message = describe(error)
+            print(f"Error: {message}", file=sys.stderr)
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                # The job may be in another process, from which only an exception comes back as a failure. Hydra
+                # runs the other jobs, and then raises the first.
+                raise ValueError(f"Run {HydraConfig.get().job.num} of the sweep failed. {message}") from None
+            failures.append(error)
+            return None
 
     try:
         # Flags such as --config-dir change what is composed, so beside them Hydra prints its own plain help.
         if flags & _HELP_FLAGS and flags <= _HELP_FLAGS | _SWEEP_FLAGS:
             print_help(describe_config(config_name, schema, overrides))
         else:
-            app = hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(guarded)
+            app = hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(job)
             app()
     except KeyboardInterrupt as stop:
         print("\nStopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         number = signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT
         sys.exit(128 + number)
     except _USER_ERRORS as error:
-        report(error)
+        print(f"Error: {describe(error)}", file=sys.stderr)
+        failures.append(error)
     if failures:
         sys.exit(1)
 
@@ -92,12 +97,22 @@ def _prepare_process() -> None:
     sys.path.append(str(Path.cwd()))
     # Hydra then raises its errors, which lets us word them.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    warnings.formatwarning = lambda message, *origin, **more: f"Warning: {message}\n"
     signal.signal(signal.SIGTERM, _terminate)
+
+
+def _format_warning(message: Warning | str, *origin: Any, **more: Any) -> str:
+    return f"Warning: {message}\n"
 
 
 def _terminate(number: int, frame: FrameType | None) -> None:
     raise Terminated
+
+
+def _describe(error: Exception, config_name: str, overrides: Sequence[str]) -> str:
+    """The error's short message and its notes, unless the user has asked for tracebacks."""
+    if os.environ.get("SCOREMATCH_TRACEBACK") == "1":
+        raise error
+    return "\n".join([_message(error, config_name, overrides), *getattr(error, "__notes__", ())])
 
 
 def _message(error: Exception, config_name: str, overrides: Sequence[str]) -> str:

@@ -28,7 +28,8 @@ class _Settings(Settings):
     """Whether a resumed run may import the classes that its config names, which runs their code."""
 
 
-def _train(config: DictConfig) -> None:
+def _train(config: DictConfig) -> float | None:
+    """Returns the best validation loss, which Hydra's sweepers minimise."""
     hydra = HydraConfig.get()
     output = Path(hydra.runtime.output_dir)
     # With hydra.job.chdir=true, paths on the command line still start where the command was typed.
@@ -54,16 +55,17 @@ def _train(config: DictConfig) -> None:
 
     is_rank_zero = is_first_process()
     try:
-        run(plain, hydra.overrides.task, folder.path, FitArguments())
+        model = run(plain, hydra.overrides.task, folder.path, FitArguments())
     except (KeyboardInterrupt, OSError, RuntimeError) as stop:
         # Lightning kills the first process, before it can give the cause, if another one exits with an error.
         if not is_rank_zero and isinstance(stop, DivergenceError | KeyboardInterrupt):
-            return
+            return None
         if isinstance(stop, DivergenceError):
             raise ValueError(stop) from stop
         if is_rank_zero and owns_folder and not isinstance(stop, RunningError) and folder.config.exists():
             stop.add_note(f"To continue: {_resume_command(folder)}")
         raise
+    return model.metrics["validation"]["score"]
 
 
 def _remove_if_empty(output: Path) -> None:
@@ -75,8 +77,8 @@ def _remove_if_empty(output: Path) -> None:
 
 def _refuse_ddp(config: dict[str, Any]) -> None:
     if str(config["trainer"].get("strategy")).startswith("ddp"):
-        raise SystemExit(
-            "Error: DDP cannot run under --multirun, as each of its processes replays the command line and would "
+        raise ValueError(
+            "DDP cannot run under --multirun, as each of its processes replays the command line and would "
             "start the whole sweep again. Loop over the values in the shell."
         )
 

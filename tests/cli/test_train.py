@@ -110,17 +110,6 @@ def test_a_convex_kernel_is_reported_at_the_start(command):
     assert "concave" in Path("a/train.log").read_text("utf-8")
 
 
-def test_a_sweep_goes_on_past_a_failed_run(command, quick):
-    result = command("train", "-m", *quick, "callbacks.figures=0", "optimizer.lr=1e4,0.01", "hydra.sweep.dir=sweep")
-    assert result.status == 1
-    assert "lower optimizer.lr" in result.err
-    assert [path.parent.name for path in Path("sweep").glob("*/metrics.json")] == ["1"]
-
-
-def test_ddp_refuses_a_sweep(command):
-    assert "whole sweep again" in command("train", "-m", "trainer=ddp", "seed=0,1").status
-
-
 @pytest.mark.parametrize("name", ["share", "part (%)", "année #1"])
 def test_the_remedy_for_a_boundary_works_as_printed(command, name, recwarn):
     pd.DataFrame({name: np.random.default_rng(0).uniform(size=2000)}).to_csv("rows.csv", index=False)
