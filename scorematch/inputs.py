@@ -107,7 +107,7 @@ def as_rows(x: Any, name: str = "x", energy: Any = None) -> Tensor:
     """As ``as_batch``, with a vector as one column. An energy that names its ``columns`` gets those, in its order."""
     if isinstance(energy, Fitted):
         x = energy.read_rows(x)
-    elif hasattr(x, "columns"):
+    elif hasattr(x, "columns") or isinstance(x, Mapping):
         x = _select_columns(x, _column_names(energy), name)
     x = as_batch(x, name)
     if x.ndim == 1:
@@ -128,13 +128,15 @@ def _column_names(energy: Any) -> list[str]:
 
 
 def _select_columns(frame: Any, wanted: list[str], name: str) -> Any:
-    """The wanted columns in their order. A frame that has none of these names is taken as it is."""
-    labels = {str(label): label for label in frame.columns}
+    """The wanted columns in their order. A frame or a dict that has none of these names is taken as it is."""
+    labels = {str(label): label for label in getattr(frame, "columns", frame)}
     missing = [column for column in wanted if column not in labels]
     if len(missing) == len(wanted):
         return frame
     if missing:
         raise ValueError(f"{name} lacks columns that the model was fitted to: {', '.join(missing)}.")
+    if isinstance(frame, Mapping):
+        return {column: frame[labels[column]] for column in wanted}
     return frame[[labels[column] for column in wanted]]
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorematch.data.condition_columns import Columns, are_generated, as_array, condition_columns, has_all, is_number
-from scorematch.tables.names import as_option, listing, locate, require
+from scorematch.data.condition_columns import (
+    Columns,
+    Placeholder,
+    are_placeholders,
+    as_array,
+    condition_columns,
+    is_number,
+    is_one_row,
+    match_conditions,
+    placeholders,
+)
+from scorematch.memory import check_memory
+from scorematch.tables.names import as_option, listing, require
 from scorematch.warning import warn
 
 # Integers that count from 0 or 1 are classes, up to this many. In a table, longer counts are mostly ages or times.
 _MAX_CLASSES = 100
 _MAX_CLASSES_IN_TABLE = 12
 _MIN_ROWS_PER_CLASS = 5
+# Each level is a column of the energy's input, so they have the limit of a table's columns.
+_MAX_LEVELS = 10_000
+# A run holds the indicators of its sample of training rows and of its held-out rows, which are at most so many.
+_ROWS_IN_MEMORY = 70_000
+_PEAK_BYTES_PER_INDICATOR = 24
+_FEWER_LEVELS = (
+    "Merge levels or leave it out. An energy of your own can take any number through an nn.Embedding, if given is a "
+    "bare vector of integer labels."
+)
 # New rows from the same source rarely pass the ends of the training range by this share of it.
 _RANGE_MARGIN = 0.25
 
@@ -43,10 +64,10 @@ class Condition:
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Values of shape (n,) as float64 of shape (n, width)."""
-        _require_present(self.name, values)
         if self.levels is not None:
-            is_level = self._codes(values)[:, None] == np.arange(self.width)
+            is_level = self.codes(values)[:, None] == np.arange(self.width)
             return is_level.astype(np.float64)
+        _require_present(self.name, values)
         try:
             numbers = values.astype(np.float64)
         except (TypeError, ValueError) as error:
@@ -66,10 +87,15 @@ class Condition:
             return encoded[:, 0] * self.scale + self.centre
         return np.array(self.levels, dtype=object)[encoded.argmax(1)]
 
-    def _codes(self, values: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _code_of_level(self) -> dict[str, int]:
+        return {level: code for code, level in enumerate(self.levels or [])}
+
+    def codes(self, values: np.ndarray) -> np.ndarray:
         """Each value's index in ``levels``."""
+        _require_present(self.name, values)
         levels = self.levels or []
-        codes = {level: code for code, level in enumerate(levels)}
+        codes = self._code_of_level
         labels, label_of_row = _labels(values)
         unseen = [label for label in labels if label not in codes]
         if unseen:
@@ -98,6 +124,8 @@ class Conditions:
     as_labels: bool = False
     """Whether the one condition is a class label that reaches the energy as it is, of shape (B,)."""
     notes: list[str] = field(default_factory=list, compare=False)
+    named: bool = True
+    """Whether the names are the user's, and were not made up for conditions that had none."""
 
     @classmethod
     def fit(
@@ -115,7 +143,13 @@ class Conditions:
             The encoder, whose ``notes`` say how each doubtful condition was taken.
         """
         source = condition_columns(given)
+        named = not are_placeholders(source)
+        source = {str(name): values for name, values in source.items()}
         is_bare_vector = list(source) == ["c0"]
+        if keep_labels and is_bare_vector and categorical is None and _are_indices(source["c0"]):
+            levels, _ = _labels(source["c0"])
+            note = f"The energy gets the class labels {listing(levels)}."
+            return cls([Condition("c0", levels)], as_labels=True, notes=[note], named=named)
         category_names = _category_names(source, categorical, is_bare_vector)
         columns = []
         notes = []
@@ -131,11 +165,8 @@ class Conditions:
                         f"The condition {name} is a number. For classes: data.categorical=[{as_option(name)}]."
                     )
             columns.append(column)
-        if keep_labels and is_bare_vector and categorical is None and _are_indices(source["c0"]):
-            levels, _ = _labels(source["c0"])
-            note = f"The energy gets the class labels {listing(levels)}."
-            return cls([Condition("c0", levels)], as_labels=True, notes=[note])
-        return cls(columns, as_labels=False, notes=notes)
+        _check_size(columns, len(next(iter(source.values()))))
+        return cls(columns, as_labels=False, notes=notes, named=named)
 
     @property
     def names(self) -> list[str]:
@@ -154,16 +185,18 @@ class Conditions:
 
     def read(self, given: Any) -> Columns:
         """These conditions' values in ``given``, as they are."""
-        return dict(zip(self.names, self._match(given), strict=True))
+        names = self.names if self.named else list(map(Placeholder, self.names))
+        source = condition_columns(self._as_rows(given), names, self.categorical)
+        return dict(zip(self.names, match_conditions(source, names).values(), strict=True))
 
     def encode(self, given: Any) -> Tensor:
         """float64 rows of shape (n, width), or int64 labels of shape (n,). A single condition gives one row."""
         values = self.read(given)
-        blocks = [column.encode(values[column.name]) for column in self.columns]
         if self.as_labels:
-            # Encoding has refused unseen labels, and decoding gives them back as text.
-            labels = self.columns[0].decode(blocks[0])
-            return torch.from_numpy(labels.astype(np.int64))
+            (column,) = self.columns
+            levels = column.levels or []
+            return torch.tensor([int(levels[code]) for code in column.codes(values[column.name])], device="cpu")
+        blocks = [column.encode(values[column.name]) for column in self.columns]
         return torch.from_numpy(np.concatenate(blocks, 1))
 
     def decode(self, encoded: Tensor) -> Columns:
@@ -175,36 +208,23 @@ class Conditions:
 
     def state(self) -> dict[str, Any]:
         """Plain values, for ``from_state``. Stored models pin these keys and the fields of ``Condition``."""
-        return {"columns": [asdict(column) for column in self.columns], "as_labels": self.as_labels}
+        columns = [asdict(column) for column in self.columns]
+        return {"columns": columns, "as_labels": self.as_labels, "named": self.named}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Conditions":
         """The inverse of ``state``."""
-        return cls([Condition(**column) for column in state["columns"]], state["as_labels"])
-
-    def _match(self, given: Any) -> list[np.ndarray]:
-        """One array for each condition: by name where both sides have names, and otherwise by position."""
-        source = condition_columns(self._as_rows(given), self.names, self.categorical)
-        names = list(source)
-        arrays = list(source.values())
-        # An array with too many columns has c0, c1, ... too, but that is no match by name.
-        is_too_wide = are_generated(names) and len(names) > len(self.names)
-        if has_all(self.names, names) and not is_too_wide:
-            return [arrays[index] for index in require(self.names, names)]
-        if not are_generated(names) and not are_generated(self.names):
-            found = locate(self.names, names)
-            absent = [name for name, index in zip(self.names, found, strict=True) if index is None]
-            raise ValueError(f"given lacks the conditions {listing(absent)}. It has {listing(names)}.")
-        if len(names) != len(self.names):
-            raise ValueError(f"The model has the conditions {listing(self.names)}, but given has {len(names)} columns.")
-        return arrays
+        columns = [Condition(**column) for column in state["columns"]]
+        # Older files do not say whose the names are. Those that an array or a file without a header gets count as none.
+        names = [column.name for column in columns]
+        look_made_up = names == placeholders(len(names)) or all(re.fullmatch(r"x\d+", name) for name in names)
+        return cls(columns, state["as_labels"], named=state.get("named", not look_made_up))
 
     def _as_rows(self, given: Any) -> Any:
         """A single row of conditions in a form that cannot be taken for a column or a file."""
         if isinstance(given, str) and self._is_value(given):
             return [given]
-        # A Series whose index has the conditions' names is one row of a table.
-        if hasattr(given, "to_frame") and has_all(self.names, [str(label) for label in given.index[:1000]]):
+        if is_one_row(given, self.names):
             return given.to_dict()
         if len(self.columns) > 1 and isinstance(given, list | tuple | np.ndarray | Tensor):
             array = as_array(given)
@@ -286,9 +306,22 @@ def _are_classes(values: np.ndarray, max_classes: int) -> bool:
 
 def _category(name: str, values: np.ndarray) -> Condition:
     levels, _ = _labels(values)
+    if len(levels) > _MAX_LEVELS:
+        raise ValueError(
+            f"The condition {name!r} has {len(levels):,} categories, and the limit is {_MAX_LEVELS:,}. {_FEWER_LEVELS}"
+        )
     if len(levels) > max(_MAX_CLASSES_IN_TABLE, len(values) / 2):
         raise ValueError(
             f"The condition {name!r} has {len(levels)} categories in {len(values)} rows, such as {levels[0]!r}, which "
             "is too few rows for each. Leave it out, or turn it into a number."
         )
     return Condition(name, levels)
+
+
+def _check_size(columns: list[Condition], rows: int) -> None:
+    widest = max(columns, key=lambda column: column.width)
+    if widest.levels is None:
+        return
+    indicators = min(rows, _ROWS_IN_MEMORY) * sum(column.width for column in columns)
+    job = f"The condition {widest.name!r}, with {widest.width:,} categories in {rows:,} rows,"
+    check_memory(_PEAK_BYTES_PER_INDICATOR * indicators, job, _FEWER_LEVELS)

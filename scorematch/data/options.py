@@ -92,6 +92,7 @@ class ReaderOptions(Section):
     sheet: Any = None
     key: Any = None
     missing: Any = None
+    transpose: Any = None
 
 
 class DataOptions(PreprocessingOptions, LoadingOptions):

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from scorematch.data.condition_columns import is_one_row
 from scorematch.data.conditions import Conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.inputs import as_tensor, is_table
 from scorematch.rules.domains import Sphere
+from scorematch.tables.labels import align_rows
 
 if TYPE_CHECKING:
     from scorematch.tables.gaps import OpenTable
@@ -118,22 +120,29 @@ class InputReader:
 
     def split(self, x: Any, given: Any) -> tuple[Any, Any]:
         """x as numbers, and the conditions. If ``given`` is None, they are looked for among the columns of x."""
+        given = self.aligned(x, given)
         wanted = []
         if self.conditions and given is None:
             wanted = self.conditions.names
         if is_table(x):
             x, carried = self._read_table(x, wanted)
             return x, carried or given
-        if wanted and set(wanted) <= set(self.source_columns):
+        if wanted and set(wanted) <= set(self.source_columns) - set(self.all_columns):
             x = as_tensor(x)
             if self._is_as_wide_as_source(x):
                 given = {name: x[:, self.source_columns.index(name)] for name in wanted}
         return x, given
 
+    def aligned(self, x: Any, given: Any) -> Any:
+        """The conditions in the order of the rows of x, where both have a pandas index."""
+        if self.conditions is None or is_one_row(given, self.conditions.names):
+            return given
+        return align_rows(x, given, "given")
+
     def cells(self, x: Any, given: Any, **options: Any) -> Cells:
         """Every row of x, whatever it lacks, with the columns that follow from the energy's. Options are a file's."""
         if is_table(x):
-            return self._cells_of_table(x, given, options)
+            return self._cells_of_table(x, self.aligned(x, given), options)
         _, given = self.split(x, given)
         values = as_tensor(x).detach().to(self.device)
         layout = self._wider_layout(values)

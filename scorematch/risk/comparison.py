@@ -16,6 +16,7 @@ from scorematch.rules.divergence import require_kernel
 from scorematch.rules.domains import Domain
 from scorematch.rules.kernels import Kernel
 from scorematch.rules.loss import ScoreMatchingLoss
+from scorematch.tables.labels import align_conditions
 from scorematch.threads import shares_cores
 
 LossFunction = Callable[..., Tensor]
@@ -140,6 +141,7 @@ def compare(
         conditions["domain"] = domain
         domain = None
     loss_fn = loss_fn_on(as_loss_fn(kernel), domain, energies.values())
+    conditions = align_conditions(x, conditions)
     devices = []
     if isinstance(x, Tensor) and x.is_cuda:
         devices.append(x.device)

@@ -14,6 +14,7 @@ from scorematch.derivatives.paths import Energy, expand, score
 from scorematch.derivatives.traces import ExactTrace, Trace, trace_or_exact
 from scorematch.energies.protocols import is_noise_conditional
 from scorematch.inputs import as_batch, as_rows, at_either_precision, is_table
+from scorematch.tables.labels import align_conditions, align_rows
 
 
 class PosteriorMean(nn.Module):
@@ -49,6 +50,7 @@ class PosteriorMean(nn.Module):
             The posterior means, as a tensor in the shape of y. It has gradients only if y is a tensor.
         """
         rows = as_rows(y, "y", self.energy)
+        conditions = align_conditions(y, conditions)
 
         def score_at(x: Tensor) -> Tensor:
             return score(self.energy, x, **self._at_level(x, conditions))
@@ -106,6 +108,8 @@ def sure(
         [12.0, 12.0]
     """
     trace = trace_or_exact(trace)
+    sigma = align_rows(y, sigma, "sigma")
+    conditions = align_conditions(y, conditions)
     # A subclass may have changed ``forward``, so only PosteriorMean itself uses the energy's derivatives directly.
     if type(denoiser) is PosteriorMean:
         rows = as_rows(y, "y", denoiser.energy)

@@ -21,6 +21,7 @@ from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Kernel, RadialKernel
 from scorematch.rules.smoothness import Break, find_break
 from scorematch.rules.tails import measure_tails
+from scorematch.tables.labels import align_conditions
 from scorematch.validators import check_count
 
 # How many line segments are searched for kinks, rays for heavy tails, and pairs (x, y) for convexity.
@@ -226,6 +227,7 @@ def check_energy(energy: Energy, x: Any, *, domain: Domain | None = None, **cond
         raise TypeError(f"energy must be callable, not a {type(energy).__name__}.")
     require_domain(domain)
     rows = as_rows(x, energy=energy).detach()
+    conditions = align_conditions(x, conditions)
     if isinstance(energy, Fitted):
         energy, domain, conditions = _unwrapped(energy, x, len(rows), domain, conditions)
     if domain is not None:

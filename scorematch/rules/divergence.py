@@ -9,6 +9,7 @@ from scorematch.derivatives.paths import Energy, score
 from scorematch.inputs import as_rows, at_either_precision
 from scorematch.rules.domains import Domain, require_domain
 from scorematch.rules.kernels import Kernel, LogCosh
+from scorematch.tables.labels import align_conditions
 from scorematch.warning import warn
 
 
@@ -50,6 +51,7 @@ def divergence(
         domain = None
     domain = require_domain(domain) or _own_domain(energy_p) or _own_domain(energy_q)
     rows = as_rows(x, energy=energy_p)
+    conditions = align_conditions(x, conditions)
     s_p = _score(energy_p, rows, domain, conditions)
     # A fitted model picks its own columns from a table.
     s_q = _score(energy_q, as_rows(x, energy=energy_q), domain, conditions)

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from scorematch.tables.grid import Grid
-from scorematch.tables.names import as_option, listing, plural
+from scorematch.tables.names import as_option, is_id, listing, plural
 
-_INDEX_LABEL = re.compile(r"|unnamed: \d+|index|level_0|id|#|no\.|nr\.?|row[ _.]?(names?|number|id|no)?", re.I)
+_INDEX_LABEL = re.compile(r"|unnamed: \d+|index|level_0|#|no\.|nr\.?|row[ _.]?(names?|number|id|no)?", re.I)
 _DATE_LABEL = re.compile(r"(?:^|[^a-z])(?:date|datetime|datum|fecha|timestamp)(?:$|[^a-z])", re.I)
 # Dates as a spreadsheet's day numbers, as 20240131, and as Unix seconds and milliseconds.
 _DATE_RANGES = ((20_000, 80_000), (19_000_101, 21_001_231), (5e8, 4e9), (5e11, 4e12))
@@ -50,7 +50,7 @@ def unusable_columns(grid: Grid, columns: list[int]) -> dict[int, str]:
         # A short run of consecutive values may be chance, unless it starts where counting does.
         may_count = high == low + count - 1 and count >= (3 if low in (0, 1) else 10)
         # Filtered or shuffled rows keep their old numbers, under a blank or telling label.
-        is_labelled = bool(label and _INDEX_LABEL.fullmatch(label)) and count >= 3
+        is_labelled = bool(label and (_INDEX_LABEL.fullmatch(label) or is_id(label))) and count >= 3
         if not count:
             kinds[column] = "empty"
         elif _DATE_LABEL.search(label or "") and any(first <= low and high <= last for first, last in _DATE_RANGES):

@@ -20,7 +20,7 @@ from scorematch.tables.grid import Grid
 from scorematch.tables.in_memory import are_columns, choose_key, read_object
 from scorematch.tables.parsing.delimited import read_delimited
 from scorematch.tables.parsing.workbooks import read_workbook
-from scorematch.tables.read_options import ReadOptions, check_row_shape, check_size, check_width
+from scorematch.tables.read_options import ReadOptions, check_shape, check_size, check_width
 
 MEMORY_MAP_BYTES = 2**26
 
@@ -91,7 +91,7 @@ def _read(file: IO[bytes], path: Path, options: ReadOptions) -> Grid:
     if not start:
         raise ValueError("The file is empty.")
     if start.startswith(b"\x93NUMPY"):
-        return read_object(_load_npy(file, path), options)
+        return read_object(_load_npy(file, path, options), options)
     if start.startswith(b"PAR1\x15") or (start.startswith(b"PAR1") and suffix == ".parquet"):
         return _read_parquet(file, options)
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -132,17 +132,17 @@ def _npy_shape(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _check_array(shape: tuple[int, ...], dtype: np.dtype) -> None:
+def _check_array(shape: tuple[int, ...], dtype: np.dtype, options: ReadOptions) -> None:
     if dtype.hasobject:
         raise ValueError(
             "The array holds Python objects, which could run code when read. Save array.astype(float) instead."
         )
-    check_row_shape(shape[1:])
+    check_shape(shape, options)
 
 
-def _load_npy(file: IO[bytes], path: Path) -> np.ndarray:
+def _load_npy(file: IO[bytes], path: Path, options: ReadOptions) -> np.ndarray:
     shape, dtype = _npy_shape(file)
-    _check_array(shape, dtype)
+    _check_array(shape, dtype, options)
     start = file.tell()
     size = math.prod(shape) * dtype.itemsize
     if file.seek(0, os.SEEK_END) < start + size:
@@ -154,6 +154,8 @@ def _load_npy(file: IO[bytes], path: Path) -> np.ndarray:
 
 
 def _read_npz(archive: zipfile.ZipFile, options: ReadOptions) -> Grid:
+    if options.key is None and not options.transpose:
+        check_width(len(archive.namelist()))
     shapes = {}
     dtypes = {}
     for member in archive.namelist():
@@ -162,11 +164,10 @@ def _read_npz(archive: zipfile.ZipFile, options: ReadOptions) -> Grid:
             shapes[name], dtypes[name] = _npy_shape(file)
     is_table = len(shapes) > 1 and are_columns(shapes, options.key)
     names = list(shapes) if is_table else [choose_key(shapes, options.key)]
-    check_width(len(names))
     check_size(sum(math.prod(shapes[name]) * max(8, dtypes[name].itemsize) for name in names))
     arrays = {}
     for name in names:
-        _check_array(shapes[name], dtypes[name])
+        _check_array(shapes[name], dtypes[name], options)
         with archive.open(f"{name}.npy") as file:
             arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
     return read_object(arrays if is_table else arrays[names[0]], options)
@@ -201,7 +202,7 @@ def _read_parquet(file: IO[bytes], options: ReadOptions) -> Grid:
     import pyarrow.parquet as pq
 
     facts = pq.read_metadata(file)
-    check_width(facts.num_columns)
+    check_width(facts.num_rows if options.transpose else facts.num_columns)
     groups = [facts.row_group(at) for at in range(facts.num_row_groups)]
     # Runs of equal values take no room on disk, so count the values too.
     values = sum(group.column(at).num_values for group in groups for at in range(group.num_columns))

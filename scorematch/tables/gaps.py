@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scorematch.tables.grid import Grid
+from scorematch.tables.grid import Grid, as_text
 from scorematch.tables.names import distinct_names
 from scorematch.tables.numerals import spelling
 from scorematch.tables.read_options import ReadOptions
@@ -59,7 +59,19 @@ class OpenTable:
         if numbered:
             header.append(distinct_names([*header, "draw"])[-1])
             columns.append([str(copy) for copy in range(len(filled)) for _ in self.values])
-        write_cells(path, header if self.grid.labels else None, columns)
+        if self.grid.transposed:
+            self._write_transposed(path, header, columns, len(filled))
+        else:
+            write_cells(path, header if self.grid.labels else None, columns)
+
+    def _write_transposed(self, path: Path, header: list[str], columns: list[list[str]], copies: int) -> None:
+        """One variable a line, as in the source, below the labels of a frame's columns."""
+        labels = [as_text(level) * copies for level in self.grid.row_labels.values()]
+        lines = [*labels, *columns]
+        if self.grid.labels:
+            names = [*[""] * len(labels), *header]
+            lines = [[name, *cells] for name, cells in zip(names, lines, strict=True)]
+        write_cells(path, None, list(zip(*lines, strict=True)))
 
     def _as_text(self, filled: np.ndarray) -> list[list[str]]:
         """Each column's cells as they were written, with the gaps taken from ``filled``."""

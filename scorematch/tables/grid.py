@@ -73,6 +73,8 @@ class Grid:
     """The levels of a frame's index, which are no columns."""
     missing: list[float] = field(default_factory=list)
     """Further numbers that mean "missing"."""
+    transposed: bool = False
+    """Whether the source has these columns as its rows."""
 
     def __post_init__(self) -> None:
         self.names = distinct_names(self.labels or [""] * math.prod(self.array.shape[1:]))

@@ -9,9 +9,10 @@ import numpy as np
 
 from scorematch.tables.cells import Column, fill
 from scorematch.tables.grid import Grid
-from scorematch.tables.names import as_option, listing, tidy
+from scorematch.tables.labels import align_rows
+from scorematch.tables.names import as_option, is_id, listing, tidy
 from scorematch.tables.parsing.layout import read_rows
-from scorematch.tables.read_options import ReadOptions, check_row_shape, check_width
+from scorematch.tables.read_options import ReadOptions, check_shape, check_width
 
 
 def _is(value: Any, module: str, name: str) -> bool:
@@ -65,14 +66,14 @@ def _from_array(array: np.ndarray, options: ReadOptions) -> Grid:
         return _from_columns({name: array[name].ravel() for name in array.dtype.names}, options)
     if array.ndim == 1:
         array = array[:, None]
-    check_row_shape(array.shape[1:])
+    check_shape(array.shape, options)
     if array.dtype.kind in "OUST" and array.ndim == 2:
         if array.dtype.kind == "S":
             array = array.astype(str)
         return _from_cells(array.tolist(), options)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"Expected real numbers, but the array holds {array.dtype}.")
-    array = array.view()
+    array = array.T if options.transpose else array.view()
     array.flags.writeable = False
     return Grid(array)
 
@@ -166,10 +167,12 @@ def _from_mapping(source: Mapping[Any, Any], options: ReadOptions) -> Grid:
 def _from_columns(columns: Mapping[Any, Any], options: ReadOptions) -> Grid:
     import pandas as pd
 
+    if not options.transpose:
+        check_width(len(columns))
     arrays: dict[Any, Any] = {}
-    for name, part in columns.items():
+    for name, part in align_rows(None, columns, "x").items():
         if isinstance(part, pd.Series):
-            # With its index, a Series would be aligned by that and not by position.
+            # With their indexes, pandas would also join Series whose labels differ.
             arrays[name] = part.array
         elif hasattr(part, "shape") and not isinstance(part, pd.Categorical):
             arrays[name] = _as_array(part)
@@ -178,9 +181,22 @@ def _from_columns(columns: Mapping[Any, Any], options: ReadOptions) -> Grid:
     return _from_frame(pd.DataFrame(arrays), options)
 
 
+def transposed_frame(frame: Any, header: bool | None) -> Any:
+    """The frame's rows as columns. Their names are its index or, if that holds numbers, a first column of labels."""
+    check_width(len(frame))
+    if frame.index.dtype.kind in "iu" and len(frame.columns):
+        if header is None:
+            header = frame.dtypes.iloc[0].kind == "O" or is_id(str(frame.columns[0]))
+        if header:
+            frame = frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])
+    return frame.T.infer_objects()
+
+
 def _from_frame(frame: Any, options: ReadOptions) -> Grid:
     import pandas as pd
 
+    if options.transpose:
+        frame = transposed_frame(frame, options.header)
     count, width = frame.shape
     check_width(width)
     labels = [tidy(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]

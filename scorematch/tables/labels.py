@@ -28,11 +28,11 @@ def align_rows(x: Any, companion: Any, name: str) -> Any:
         [1, 2]
     """
     labels = _index(x)
-    if isinstance(companion, Mapping):
+    other = _index(companion)
+    if other is not None and isinstance(companion, Mapping):
         # Beside rows without labels, a dict's columns must still agree with each other.
         first = companion if labels is None else x
         return {key: align_rows(first, column, f"{name}[{key!r}]") for key, column in companion.items()}
-    other = _index(companion)
     if labels is None or other is None or len(labels) != len(other) or len(labels) < 2 or labels.equals(other):
         return companion
 
@@ -58,8 +58,17 @@ def align_rows(x: Any, companion: Any, name: str) -> Any:
     return companion
 
 
+def align_conditions(x: Any, conditions: Mapping[str, Any]) -> dict[str, Any]:
+    """An energy's keyword arguments, each in the order of the rows of x."""
+    return {name: align_rows(x, value, name) for name, value in conditions.items()}
+
+
 def _index(value: Any) -> Any:
     """The pandas index of a Series, a DataFrame or a dict's first Series, or None."""
     if isinstance(value, Mapping):
-        return next((column.index for column in value.values() if hasattr(column, "iloc")), None)
-    return value.index if hasattr(value, "iloc") else None
+        return next((column.index for column in value.values() if _has_index(column)), None)
+    return value.index if _has_index(value) else None
+
+
+def _has_index(value: Any) -> bool:
+    return hasattr(type(value), "iloc")

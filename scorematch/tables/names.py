@@ -9,6 +9,8 @@ from scorematch.tables.numerals import is_word, parse_cell
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 _LISTED = 30
+# Such as "#OTU ID", "patient_id" and "sampleID". In one letter case only a few stems tell an id from "acid" or "LIPID".
+_ID = re.compile(r"(?i:(^|[\W\d_]|sample|subj|subject|patient|user|gene|otu)id|^id_ref)$|[a-z](ID|Id)$")
 
 
 def escape(name: str) -> str:
@@ -29,6 +31,11 @@ def _is_mistaken(name: str) -> bool:
 def tidy(name: object) -> str:
     """The name on one line, without padding or invisible characters."""
     return " ".join(unicodedata.normalize("NFC", str(name)).translate(_INVISIBLE).split())
+
+
+def is_id(name: str) -> bool:
+    """Whether the name ends in the word ID."""
+    return bool(_ID.search(name))
 
 
 def distinct_names(labels: Sequence[str]) -> list[str]:

@@ -27,6 +27,7 @@ class ReadOptions:
     sheet: str | int | None = None
     key: str | None = None
     missing: str | float | Sequence[str | float] | None = None
+    transpose: bool = False
     keep_text: bool = False
     """Whether numbers, too, may be asked for as they were written."""
     keep_blank_end: bool = False
@@ -42,6 +43,8 @@ class ReadOptions:
             raise ValueError("The options decimal and thousands must differ.")
         if self.header is not None and not isinstance(self.header, bool):
             raise ValueError(f"header must be true or false, not {self.header!r}. To skip lines, use skip_rows.")
+        if not isinstance(self.transpose, bool):
+            raise ValueError(f"transpose must be true or false, not {self.transpose!r}.")
         if self.skip_rows is not None and (type(self.skip_rows) is not int or self.skip_rows < 0):
             raise ValueError(f"skip_rows must be a number of lines, 0 or more, not {self.skip_rows!r}.")
         if self.encoding is not None:
@@ -88,15 +91,19 @@ def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise ValueError(
             f"The table has {columns:,} columns, and the limit is {MAX_COLUMNS:,}. Each row should be one "
-            "observation: transpose the table, or keep fewer columns."
+            "observation, and the option transpose=true swaps rows and columns. Otherwise save fewer columns."
         )
 
 
-def check_row_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) == 1:
-        check_width(shape[0])
-    elif math.prod(shape) > MAX_IMAGE_VALUES:
-        raise ValueError(f"Each row has shape {shape}, and the limit is {MAX_IMAGE_VALUES:,} values a row.")
+def check_shape(shape: tuple[int, ...], options: ReadOptions) -> None:
+    """Refuse an array whose rows are too large, after any transposing."""
+    if options.transpose and len(shape) > 2:
+        raise ValueError(f"The option transpose is for tables, and not for an array of shape {shape}.")
+    row = shape[:1] if options.transpose else shape[1:]
+    if len(row) == 1:
+        check_width(row[0])
+    elif math.prod(row) > MAX_IMAGE_VALUES:
+        raise ValueError(f"Each row has shape {row}, and the limit is {MAX_IMAGE_VALUES:,} values a row.")
 
 
 def check_size(size: int) -> None:

@@ -77,6 +77,7 @@ def read_table(
     sheet: str | int | None = None,
     key: str | None = None,
     missing: Any = None,
+    transpose: bool = False,
     carry: Iterable[str] | None = None,
     text: Iterable[str] | None = None,
     keep_gaps: bool = False,
@@ -100,6 +101,8 @@ def read_table(
         sheet: A worksheet's name, or its position from 0.
         key: The array to take from an .npz file or a dict.
         missing: Further words or numbers that mean "missing", such as -999.
+        transpose: Whether the source has one variable a row. The labels in its first column, or a DataFrame's index,
+            become the columns' names, and ``header`` says whether there are any.
         carry: Columns, such as conditions and weights, to return in ``carried`` rather than in ``values``.
             A row that lacks one of them is left out.
         text: Those of the carried columns to keep as text even if they hold numbers.
@@ -124,7 +127,7 @@ def read_table(
     wanted = _names(columns)
     unwanted = _names(exclude)
     carry = _names(carry)
-    layout = (separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing)
+    layout = (separator, decimal, thousands, encoding, header, skip_rows, sheet, key, missing, transpose)
     options = ReadOptions(*layout, keep_text=bool(carry), keep_gaps=keep_gaps)
     with reading(source, options) as grid:
         if wanted:
@@ -186,6 +189,8 @@ def match_columns(
     if has_training_layout and not exclude:
         chosen = require(columns, training_names)
     else:
+        if named and not grid.labels:
+            _refuse_made_up_matches(grid, carry, training_names)
         chosen = _by_position(grid, columns, named, exclude + carry)
     if named or grid.labels:
         pairs = [f"{grid.names[at]} as {name}" for at, name in zip(chosen, columns, strict=True)]
@@ -289,6 +294,13 @@ def _by_label(grid: Grid, columns: list[str], named: bool) -> list[int] | None:
     return None
 
 
+def _refuse_made_up_matches(grid: Grid, carry: list[str], training_names: list[str]) -> None:
+    """A condition that its user called x1 is not therefore the second column of a source without names."""
+    for name in set(carry) & set(training_names) & set(grid.names):
+        if training_names.index(name) != grid.names.index(name):
+            raise ValueError(f"The columns have no names, so nothing shows which is the model's {name!r}. Name them.")
+
+
 def _by_position(grid: Grid, columns: list[str], named: bool, exclude: list[str]) -> list[int]:
     """The columns' positions in a source whose labels do not tell, if only one reading fits."""
     excluded = set(locate(exclude, grid.names))
@@ -339,13 +351,15 @@ def reading(source: Any, options: ReadOptions) -> Iterator[Grid]:
         if not grid.array.size:
             raise ValueError("The table has no rows of data." if grid.names else "The table has no columns.")
         grid.missing = options.missing_numbers
+        grid.transposed = options.transpose
         yield grid
     except ValueError as error:
         if not is_file:
             raise
         option = re.search(r"(?:option|[Ss]et) (\w+)=", str(error))
         spelling = f" On the command line, write data.{option[1]}=..." if option else ""
-        raise ValueError(f"{os.fspath(source)}: {error}{spelling}") from error.__cause__
+        turned = " (transposed)" if options.transpose else ""
+        raise ValueError(f"{os.fspath(source)}{turned}: {error}{spelling}") from error.__cause__
 
 
 def is_missing(cells: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from scorematch.data.preprocessing import Preprocessing
 from scorematch.energies.gaussian import GaussianEnergy
 from scorematch.model.fitted import FittedModel
+from scorematch.tables.labels import align_rows
 from scorematch.training.config.overrides import compose_config, keys_of
 from scorematch.training.fitting import fit
 from scorematch.validators import check_weights
@@ -60,8 +61,9 @@ class ScoreMatchingDensity(DensityMixin, BaseEstimator):
         Returns:
             This estimator, with its ``model_``.
         """
-        x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
-        weights = _weights(sample_weight, len(x))
+        x = validate_data(self, _unmasked(X), dtype=np.float64, ensure_min_samples=2)
+        self._labels = list(getattr(X, "columns", ()))
+        weights = _weights(X, sample_weight, len(x))
         if weights is not None:
             x = x[weights > 0]
             weights = weights[weights > 0]
@@ -88,7 +90,7 @@ class ScoreMatchingDensity(DensityMixin, BaseEstimator):
             log p(x), of shape (n,).
         """
         check_is_fitted(self, "model_")
-        x = validate_data(self, X, dtype=np.float64, reset=False)
+        x = validate_data(self, _unmasked(self._in_order(X)), dtype=np.float64, reset=False)
         return self.model_.log_prob(self._named(x)).cpu().numpy()
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -103,7 +105,7 @@ class ScoreMatchingDensity(DensityMixin, BaseEstimator):
             The weighted mean of ``score_samples``.
         """
         log_probs = self.score_samples(X)
-        weights = _weights(sample_weight, len(log_probs))
+        weights = _weights(X, sample_weight, len(log_probs))
         if weights is None:
             return float(log_probs.mean())
         # A row of weight 0 may have a log density of -inf.
@@ -134,6 +136,15 @@ class ScoreMatchingDensity(DensityMixin, BaseEstimator):
             overrides.insert(0, f"seed={_seed(self.random_state)}")
         return ["trainer.enable_progress_bar=false", *overrides]
 
+    def _in_order(self, X: Any) -> Any:
+        """scikit-learn refuses names in another order, but overlooks labels that are numbers."""
+        labels = getattr(self, "_labels", [])
+        if hasattr(self, "feature_names_in_") or not isinstance(X, pd.DataFrame):
+            return X
+        if X.columns.is_unique and set(X.columns) == set(labels):
+            return X[labels]
+        return X
+
     def _named(self, x: np.ndarray) -> Any:
         """The rows under their names, which overrides such as ``preprocessing.log=[mass]`` refer to."""
         if hasattr(self, "feature_names_in_"):
@@ -147,9 +158,17 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def _weights(sample_weight: Any, rows: int) -> np.ndarray | None:
+def _unmasked(values: Any) -> Any:
+    """NaN for masked cells, whose hidden values scikit-learn would use."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(np.float64).filled(np.nan)
+    return values
+
+
+def _weights(X: Any, sample_weight: Any, rows: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
+    sample_weight = _unmasked(align_rows(X, sample_weight, "sample_weight"))
     weights = check_weights("The sample weights", np.asarray(sample_weight), rows)
     return weights / weights.max()
 

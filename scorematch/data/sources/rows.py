@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from scorematch.batch import Batch
-from scorematch.data.condition_columns import Columns, condition_columns
+from scorematch.data.condition_columns import Columns, condition_columns, placeholders
 from scorematch.validators import check_weights
 
 Reading = dict[str, Any]
@@ -101,13 +101,17 @@ def with_condition_codes(rows: Batch) -> Tensor:
 
 def to_state(rows: Batch) -> dict[str, Any]:
     """A raw batch as tensors and plain values. Stored runs pin these keys and their order."""
-    given = {name: (values.dtype.str, values.tolist()) for name, values in given_of(rows).items()}
+    given = {str(name): (values.dtype.str, values.tolist()) for name, values in given_of(rows).items()}
     return {"x": rows.x, "places": torch.tensor(rows.positions), "given": given, "weights": rows.weights}
 
 
 def from_state(state: Mapping[str, Any]) -> Batch:
     """The inverse of ``to_state``."""
     given = {name: np.array(values, dtype) for name, (dtype, values) in state["given"].items()}
+    # The state has plain names, so those that a nameless part of an item gets are known by their spelling.
+    made_up = placeholders(len(given))
+    if list(given) == made_up:
+        given = dict(zip(made_up, given.values(), strict=True))
     weights = state["weights"]
     if weights is not None:
         weights = weights.numpy()

@@ -9,6 +9,7 @@ import numpy as np
 
 from scorematch.batch import Batch
 from scorematch.data.batches import Shuffle
+from scorematch.data.condition_columns import Columns, are_placeholders, condition_columns, match_conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.dequantization import are_copies
 from scorematch.data.seeds import Order
@@ -19,6 +20,7 @@ from scorematch.data.sources.rows import (
     carried_columns,
     digest_of,
     given_of,
+    holds_values,
     require_rows,
     sample_size,
     weight_values,
@@ -29,7 +31,11 @@ from scorematch.data.sources.rows import (
 from scorematch.data.sources.table_rows import TableRows
 from scorematch.data.splits import copy_groups, row_keys, split_rows
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
+from scorematch.tables.in_memory import transposed_frame
+from scorematch.tables.labels import align_rows
+from scorematch.tables.names import listing, locate
 from scorematch.tables.table import Table, read_columns, read_table
+from scorematch.warning import warn
 
 
 class TableSource:
@@ -40,8 +46,13 @@ class TableSource:
     def __init__(self, data: object, arguments: SourceArguments) -> None:
         self._seed = arguments.seed
         self.table = _read(data, arguments)
-        self._rows = TableRows.of(self.table, arguments.given, arguments.weights)
-        held_out = read_held_out(arguments, self.table, given_of(self._rows.metadata))
+        if arguments.reader.get("transpose") and hasattr(data, "iloc") and hasattr(data, "columns"):
+            # The labels of its columns are now those of the rows.
+            data = transposed_frame(data, arguments.reader.get("header"))
+        given = align_rows(data, arguments.given, "given")
+        self._rows = TableRows.of(self.table, given, align_rows(data, arguments.weights, "weights"))
+        train_given = given_of(self._rows.metadata)
+        held_out = read_held_out(with_validation_matched(arguments, train_given), self.table, train_given)
         self._parts = {"data": self._rows, **held_out}
         self.given = [given_of(part.metadata) for part in self._parts.values()]
         self.notes = list(self.table.notes)
@@ -120,6 +131,22 @@ class TableSource:
             if given or weights is not None:
                 digest.update(digest_of(given, weights).encode())
         return digest.hexdigest()
+
+
+def with_validation_matched(arguments: SourceArguments, train_given: Columns) -> SourceArguments:
+    """``val_given`` and ``val_weights`` in the order of the rows of ``val``, and under the training rows' names."""
+    given = align_rows(arguments.val, arguments.val_given, "val_given")
+    if train_given and holds_values(given):
+        names = list(train_given)
+        given = condition_columns(given, names)
+        are_named = not are_placeholders(names) and not are_placeholders(given)
+        if are_named and set(locate(names, list(given))) == {None}:
+            warn(f"val_given has {listing(list(given))}, which were taken by position for {listing(names)}.")
+        else:
+            given = match_conditions(given, names, "val_given")
+    return replace(
+        arguments, val_given=given, val_weights=align_rows(arguments.val, arguments.val_weights, "val_weights")
+    )
 
 
 def _read(data: object, arguments: SourceArguments) -> Table:

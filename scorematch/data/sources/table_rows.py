@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from scorematch.batch import Batch, Index
-from scorematch.data.condition_columns import Columns, condition_columns
+from scorematch.data.condition_columns import Columns, Placeholder, condition_columns
 from scorematch.data.sources.rows import (
     as_names,
     given_values,
@@ -71,6 +71,8 @@ def _conditions(table: Table, kept: Index, given: Any, argument: str) -> Columns
             raise ValueError("A table's conditions must be named, as in data.given=[dose,age].")
     names = as_names(given)
     if names:
+        if not table.named:
+            names = list(map(Placeholder, names))
         return condition_columns(dict(zip(names, _carried(table, names), strict=True)))
     columns = given_values(given, table.source_rows, argument)
     return {name: column[kept] for name, column in columns.items()}

@@ -19,7 +19,7 @@ from scorematch.tables.names import quote
 from scorematch.tables.numerals import MISSING, OR_GROUP, SURE, Form, is_number, parse_cell
 from scorematch.tables.parsing.decoding import decode
 from scorematch.tables.parsing.headers import PLAIN_ROWS, Quoted, Row, is_plain
-from scorematch.tables.parsing.layout import read_rows
+from scorematch.tables.parsing.layout import read_rows, skipped_note
 from scorematch.tables.read_options import MAX_COLUMNS, ReadOptions
 
 # No text holds this separator, so it leaves each line whole.
@@ -31,6 +31,10 @@ _UNSPLIT = re.compile(r"\d\s*[,;\t|]|[,;\t|]\s*-?\d|^[\d.,+-]+ +[\d.,+-]+$")
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 2**16
 _LONGEST_LINE = 400 * MAX_COLUMNS
+# Of wider rows, so many cells show whether a separator fits.
+_JUDGED_CELLS = 200
+# GROMACS and GEO start each line of their export details with one of these.
+_PREAMBLE_MARKS = ("@", "!")
 
 
 def read_delimited(file: IO[bytes], options: ReadOptions) -> Grid:
@@ -38,7 +42,7 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> Grid:
     text, guess = decode(BytesIO(content), options.encoding)
     try:
         skipped = sum(1 for _ in islice(text, options.skip_rows or 0))
-        head = _take_head(text)
+        head = _take_head(text, options)
         _refuse_markup("".join(head[:5]))
         declared = re.fullmatch(r'"?sep=(.)"?[,;]*[\r\n]*', head[0], re.I) if head else None
         if declared:
@@ -46,7 +50,12 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> Grid:
             skipped += 1
         if next(filter(_is_content, head), "").lstrip().lower().startswith("@relation"):
             return _read_arff(chain(head, text), skipped, options)
-        separator = options.separator or (declared[1] if declared else _separator(head, options))
+        if declared and not options.separator:
+            options = replace(options, separator=declared[1])
+        preamble = [(at, [line]) for at, line in enumerate(head[: _preamble(head, options)], skipped + 1)]
+        head = head[len(preamble) :]
+        skipped += len(preamble)
+        separator = options.separator or _separator(head, options)
         if not text.encoding.startswith("utf-8"):
             content = content.decode(text.encoding, text.errors or "strict").encode()
         parse = partial(_parse_rectangle, content, separator, options)
@@ -55,6 +64,8 @@ def read_delimited(file: IO[bytes], options: ReadOptions) -> Grid:
         raise ValueError(
             f"The text is not valid {text.encoding}. Set the option encoding to the right one, such as cp1252."
         ) from error
+    if preamble:
+        grid.notes.insert(0, skipped_note("above the data", preamble))
     if guess and not all(name.isascii() for name in grid.names):
         grid.notes.append(f"Read the names as {guess}. If they look wrong, set the option encoding.")
     return grid
@@ -64,17 +75,44 @@ def _is_content(line: str) -> bool:
     return line.lstrip()[:1] not in "#%"
 
 
-def _take_head(text: IO[str]) -> list[str]:
+def _is_below_preamble(line: str) -> bool:
+    return _is_content(line) and not line.startswith(_PREAMBLE_MARKS)
+
+
+def _preamble(head: list[str], options: ReadOptions) -> int:
+    """The number of lines at the top that start with a mark. Those at its end that fit the table are part of that."""
+    end = next((at for at, line in enumerate(head) if _is_below_preamble(line)), 0)
+    marked = [at for at in range(end) if head[at].startswith(_PREAMBLE_MARKS)]
+    if not marked:
+        return 0
+    separator = options.separator or _separator(head[end:], options)
+
+    def cells(at: int) -> list[str]:
+        return [cell for _, row in _closed_rows([head[at]], separator) for cell in row]
+
+    width = len(cells(end))
+    for at in reversed(marked):
+        fields = cells(at)
+        if len(fields) != width or not fields or fields[0].upper() in (*_PREAMBLE_MARKS, "@TYPE"):
+            return at + 1
+    return 0
+
+
+def _take_head(text: IO[str], options: ReadOptions) -> list[str]:
     head: list[str] = []
     size = count = 0
+    longest = -1 if options.transpose else _LONGEST_LINE
     while count < _HEAD_LINES and (size < _HEAD_CHARACTERS or count < 5):
-        line = text.readline(_LONGEST_LINE)
-        if len(line) == _LONGEST_LINE:
-            raise ValueError(f"A line is too long for a table within the limit of {MAX_COLUMNS:,} columns.")
+        line = text.readline(longest)
+        if len(line) == longest:
+            raise ValueError(
+                f"A line is too long for a table within the limit of {MAX_COLUMNS:,} columns. If each line holds one "
+                "variable, set the option transpose=true."
+            )
         if not line:
             break
         head.append(line if head else line.lstrip("\ufeff"))
-        if count or _is_content(head[-1]):
+        if count or _is_below_preamble(head[-1]):
             size += len(line)
             count += 1
     return head
@@ -152,7 +190,9 @@ def _read_arff(lines: Iterable[str], skipped: int, options: ReadOptions) -> Grid
             fields = re.findall(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|([^,\s]+)""", line)
             yield at, list(map("".join, fields))
 
-    options = replace(options, header=True, skip_rows=0, decimal=".", thousands=None)
+    options = replace(options, skip_rows=0, decimal=".", thousands=None)
+    if not options.transpose:
+        options.header = True
     return read_rows(chain([(0, names)], rows()), options, ",")
 
 
@@ -235,11 +275,13 @@ def _separator(head: list[str], options: ReadOptions) -> str:
     for separator in candidates:
         rows = _closed_rows(top, separator)
         if 2 * sum(len(cells) > 1 for _, cells in rows) >= len(top):
+            if max(len(cells) for _, cells in rows) > MAX_COLUMNS:
+                rows = [(line, cells[:_JUDGED_CELLS]) for line, cells in rows]
             if is_plain(rows, options, separator):
                 return separator
             break
     # Of the comments above the table only the last counts, as it may be the header.
-    lines = [line[: _HEAD_CHARACTERS // 4] for line in lines[max(0, comments - 1) :]]
+    lines = [line[: _HEAD_CHARACTERS // 4] for line in lines[max(0, comments - 1) : comments + _HEAD_LINES]]
     fits = {mark: _fit(lines, mark) for mark in _SEPARATORS}
     best = max(_SEPARATORS, key=fits.__getitem__)
     if best in (",", _ONE_COLUMN) and fits[_ONE_COLUMN].frees_numbers and fits[_ONE_COLUMN].apart == 1:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -15,6 +16,7 @@ Row = tuple[int, list[Any]]
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-:=]+|%|°.?|deg ?[CF]?|units?|[kcmµμnhM]?(?:m|g|s|l|L|Pa|Hz|V|W|mol)(?:/\w+)?|min|ppm|USD|EUR"
+    r"|yr|mo|dy|hr|mn|sec|degT|ft|nmi"
 )
 # Signs of a sentence. The weaker ones, such as a capital on the first word alone, may be in one name between commas.
 _SENTENCE = re.compile(r"[:=] |[a-z]{4}[.!?]$|\b(?i:the|this|these) | (by|is|are|was|were|has|have|may) ")
@@ -70,6 +72,10 @@ class _Line:
         # Such as "Exported:,2024". In "x:,y:" both are names.
         self.is_detail = len(self.filled) == 2 and start.endswith((":", "=")) and not end.endswith(start[-1])
         self.is_remark = self.is_detail or self.is_comment
+
+
+def is_blank(cells: Iterable[Any]) -> bool:
+    return not any(str(cell).strip().strip("\0\x1a") for cell in cells)
 
 
 def is_marked(cells: list[Any]) -> bool:
@@ -217,6 +223,9 @@ class _Head:
         comments = [at for at in labels if self.lines[at].is_comment]
         near = [at for at in comments if at >= first - 3 and (has_header or not self.lines[at].is_prose)]
         near = [at for at in near if not self.is_units(self.lines[at])] or near
+        if len(near) == 2 and self._units(self.lines[near[1]]) > self._units(self.lines[near[0]]) + 1:
+            # Names stand above their units, of which only some may be known here.
+            near.pop()
         chosen = near[-1:] if has_header or len(near) == 1 else []
         return [at for at in labels if at not in comments or at in chosen]
 
@@ -269,7 +278,10 @@ class _Head:
         return not line.numbers and bool(self.numeric) and (self._words(line) > 1 or self.is_units(line))
 
     def is_units(self, line: _Line) -> bool:
-        return 2 * sum(bool(_UNIT.fullmatch(line.texts[at])) for at in line.words) > len(line.words)
+        return 2 * self._units(line) > len(line.words)
+
+    def _units(self, line: _Line) -> int:
+        return sum(bool(_UNIT.fullmatch(re.sub(r"^#+ *", "", line.texts[at]))) for at in line.words)
 
     def _outranks(self, upper: _Line, lower: _Line) -> bool:
         """Whether the upper of two lines holds the names, rather than a title or the names of groups."""

@@ -4,6 +4,7 @@ import re
 from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -12,9 +13,10 @@ import pyarrow as pa
 
 from scorematch.tables.cells import Column, fill
 from scorematch.tables.grid import Grid
-from scorematch.tables.names import plural, quote, unescape
+from scorematch.tables.names import listing, plural, quote, unescape
 from scorematch.tables.numerals import is_number, is_word, parse_cell, spelling
-from scorematch.tables.parsing.headers import Quoted, Row, Start, find_start, is_marked
+from scorematch.tables.parsing.headers import Quoted, Row, Start, find_start, is_blank, is_marked
+from scorematch.tables.parsing.transposing import transpose_rows
 from scorematch.tables.read_options import ReadOptions, check_width
 
 # The header is looked for within the first two limits, and totals and footnotes among the last rows.
@@ -39,8 +41,10 @@ def read_rows(
     ``parse`` takes the first rows of data and gives them with all that follow, if that is a strict rectangle.
     """
     rows = iter(rows)
+    if options.transpose:
+        return _read_transposed(rows, options, separator)
     head = _take_head(rows)
-    filled = [row for row in head if not _is_blank(row[1])]
+    filled = [row for row in head if not is_blank(row[1])]
     if not filled:
         raise ValueError("The table is empty." + (" Is skip_rows too large?" if options.skip_rows else ""))
     start = find_start(filled, options, separator)
@@ -55,7 +59,7 @@ def read_rows(
 
     grid = _grid(columns, start.labels, lines, options, separator)
     skipped = {"above the data": [row for row in filled[: start.data] if row is not header]} | body.skipped
-    grid.notes[:0] = [_skipped_note(what, part) for what, part in skipped.items() if part]
+    grid.notes[:0] = [skipped_note(what, part) for what, part in skipped.items() if part]
     if header is None and options.header is None:
         grid.notes.append("There is no header, so the columns are named x0, x1, ... by position.")
         whole = grid.array[:_TAIL_ROWS] == grid.array[:_TAIL_ROWS].round()
@@ -64,7 +68,18 @@ def read_rows(
     return grid
 
 
-def _skipped_note(what: str, rows: list[Row]) -> str:
+def _read_transposed(rows: Iterator[Row], options: ReadOptions, separator: str | None) -> Grid:
+    found = transpose_rows(rows, options.header, separator)
+    grid = read_rows(found.rows, replace(options, transpose=False, header=found.header, skip_rows=0), separator)
+    if found.text_left_out:
+        names = [spelling(cells[0]) or f"column {at}" for at, cells in found.text_left_out]
+        grid.notes.insert(0, f"Left out {plural(len(names), 'text column')} before transposing: {listing(names)}.")
+    if found.lines_left_out:
+        grid.notes.insert(0, skipped_note("around the data", found.lines_left_out))
+    return grid
+
+
+def skipped_note(what: str, rows: list[Row]) -> str:
     noun = "flag" if what == _FLAGS else "line"
     line, cells = rows[0]
     text = " ".join(map(spelling, cells)).strip()
@@ -77,16 +92,12 @@ def _take_head(rows: Iterator[Row]) -> list[Row]:
     for row in rows:
         check_width(len(row[1]))
         head.append(row)
-        if not _is_blank(row[1]) and (filled or not is_marked(row[1])):
+        if not is_blank(row[1]) and (filled or not is_marked(row[1])):
             cells += len(row[1])
             filled += 1
         if filled >= _HEAD_ROWS or (cells >= _HEAD_CELLS and filled >= 20):
             break
     return head
-
-
-def _is_blank(cells: list[Any]) -> bool:
-    return not any(str(cell).strip().strip("\0\x1a") for cell in cells)
 
 
 class _Body:
@@ -108,7 +119,7 @@ class _Body:
         above = max(0, len(table) - _TAIL_ROWS)
         cells = (["" if cell is None else cell for cell in row.values()] for row in table[above:].to_pylist())
         tail = deque(enumerate(cells, line + above))
-        if _is_blank(tail[-1][1]):
+        if is_blank(tail[-1][1]):
             return None
         self._trim(tail)
         mark = table.schema.metadata[b"mark"].decode()
@@ -139,7 +150,7 @@ class _Body:
             cells = row[1]
             first = cells[0] if cells else ""
             if isinstance(first, str) and first.lstrip()[:1] in "#%":
-                if _is_blank(cells):
+                if is_blank(cells):
                     # Bare separators between rows of data are a row of missing values, and keep its place.
                     if len(cells) == self.width > 1 or (self.width == 1 and cells == [""]):
                         blanks.append(row)
@@ -176,7 +187,7 @@ class _Body:
         summaries = _summaries(tail)
         while len(tail) > 1 and self._is_footer(tail, summaries[len(tail) - 1]):
             row = tail.pop()
-            if not _is_blank(row[1]):
+            if not is_blank(row[1]):
                 footer.insert(0, row)
         return bool(footer)
 
@@ -184,14 +195,14 @@ class _Body:
         """Whether the last row is a total or a footnote."""
         above, previous = tail[-2]
         line, cells = tail[-1]
-        if _is_blank(cells) or (is_summary and self.width > 1):
+        if is_blank(cells) or (is_summary and self.width > 1):
             return True
         texts = [text for cell in cells if (text := str(cell).strip())]
         forms = [parse_cell(text)[0] for text in texts]
         if not is_word(forms[0]):
             return False
-        is_apart = line > above + 1 or _is_blank(previous)
-        is_note = bool(re.match(r"```|\*|[^\W\d][\w ]*:(\s|$)", texts[0]))
+        is_apart = line > above + 1 or is_blank(previous)
+        is_note = bool(re.match(r"```|[*!]|[^\W\d][\w ]*:(\s|$)", texts[0]))
         if self.width == 1:
             return is_note or (is_apart and " " in texts[0])
         if any(map(is_number, forms)):
@@ -206,7 +217,7 @@ class _Body:
     def _fitted(self, row: Row) -> Row:
         """The row, cut or padded to the table's width."""
         line, cells = row
-        extra = [cell for cell in cells[self.width :] if not _is_blank([cell])]
+        extra = [cell for cell in cells[self.width :] if not is_blank([cell])]
         # Flags are words after a number. A title such as "Table 1 of wells" must not pass for a first row with some.
         may_flag = self.width - 1 in self.numeric and (line > self.top or is_number(parse_cell(cells[0])[0]))
         # Between spaces, nothing shows which number a short row lacks.

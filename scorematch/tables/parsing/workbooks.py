@@ -67,9 +67,7 @@ def _named(names: list[str], wanted: str | int) -> str:
 
 def _with_numbers(sheets: list[Any]) -> Any:
     """The one sheet with a table. A sheet of notes may have a number or two."""
-    counts = [
-        sum(is_number(parse_cell(cell)[0]) for row in sheet.to_python(nrows=200) for cell in row) for sheet in sheets
-    ]
+    counts = [_count_numbers(sheet) for sheet in sheets]
     tables = [sheet for sheet, count in zip(sheets, counts, strict=True) if count > 2 or count == max(counts)]
     if len(tables) > 1 and max(counts):
         raise ValueError(
@@ -77,3 +75,9 @@ def _with_numbers(sheets: list[Any]) -> Any:
             f"Choose one with the option sheet={as_option(tables[0].name)}."
         )
     return tables[0]
+
+
+def _count_numbers(sheet: Any) -> int:
+    """The numbers in a sheet's first rows, counted only as far as a table shows."""
+    numbers = (cell for row in sheet.to_python(nrows=200) for cell in row if is_number(parse_cell(cell)[0]))
+    return len(list(islice(numbers, 3)))
