@@ -25,6 +25,7 @@ data:
   convert: null
   weights: null
   counts: null
+  clusters: null
 
 hydra:
   output_subdir: null
@@ -35,12 +36,13 @@ hydra:
       scorematch-estimate fits a family or a sparse graph to a table, and prints the estimates or
       the edges.
 
-      Families: gaussian, truncated_gaussian, von_mises_fisher, bingham, fisher_bingham, torus_graph,
-                dirichlet, ppi, graph
+      Families: gaussian, truncated_gaussian, von_mises, von_mises_fisher, bingham, fisher_bingham,
+                torus_graph, dirichlet, ppi, graph
       Most families know their own domain.
 
       == Examples ==
       scorematch-estimate data.path=poles.csv data.convert=latitude_longitude family=von_mises_fisher
+      scorematch-estimate data.path=wind.csv data.convert=degrees family=von_mises data.clusters=day
       scorematch-estimate data.path=angles.csv family=torus_graph output=estimates.csv
       scorematch-estimate data.path=sizes.csv family=truncated_gaussian domain=box \
           domain.low=0 domain.high=9

@@ -4,12 +4,14 @@ The parameters are those of log p, and are held in float64. A symmetric matrix i
 row by row, so that every entry is identified.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import combinations, combinations_with_replacement
 
 import torch
 from torch import Tensor, nn
 
+from scorematch.memory import check_memory
 from scorematch.rules.domains import Domain, Simplex, Sphere, Torus
 from scorematch.validators import check_count
 
@@ -79,6 +81,11 @@ class Family(nn.Module):
         """
         return None
 
+    def _zeros(self, *shape: int) -> nn.Parameter:
+        job = f"{type(self).__name__} for {self.dim:,} columns, with {math.prod(shape):,} parameters,"
+        check_memory(8 * math.prod(shape), job, "Use fewer columns.")
+        return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+
     def forward(self, x: Tensor) -> Tensor:
         """The energy, which is minus ``log_density``.
 
@@ -118,8 +125,8 @@ class Gaussian(Family):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
-        self.linear = _zeros(dim)
-        self.precision = _zeros(dim * (dim + 1) // 2)
+        self.linear = self._zeros(dim)
+        self.precision = self._zeros(dim * (dim + 1) // 2)
 
     @property
     def matrix(self) -> Tensor:
@@ -176,7 +183,8 @@ class VonMisesFisher(Family):
     """The von Mises-Fisher family log p = θᵀx on the sphere: directions that scatter around one mean direction.
 
     Args:
-        dim: The number of coordinates d, which is 3 for the ordinary sphere.
+        dim: The number of coordinates d, which is 3 for the ordinary sphere. 1 stands for one column of angles,
+            which ``estimate`` turns into points on the circle, so it is the same as 2: von Mises's family.
 
     Attributes:
         linear: θ, of shape (d,). It is the concentration times the mean direction.
@@ -191,8 +199,8 @@ class VonMisesFisher(Family):
     """
 
     def __init__(self, dim: int) -> None:
-        super().__init__(dim)
-        self.linear = _zeros(dim)
+        super().__init__(2 if dim == 1 else dim)
+        self.linear = self._zeros(self.dim)
 
     def log_density(self, x: Tensor) -> Tensor:
         return x @ self.linear
@@ -242,7 +250,7 @@ class Bingham(Family):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
-        self.quadratic = _zeros(dim * (dim + 1) // 2 - 1)
+        self.quadratic = self._zeros(dim * (dim + 1) // 2 - 1)
 
     @property
     def matrix(self) -> Tensor:
@@ -286,7 +294,7 @@ class FisherBingham(Bingham):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
-        self.linear = _zeros(dim)
+        self.linear = self._zeros(dim)
 
     def log_density(self, x: Tensor) -> Tensor:
         return super().log_density(x) + x @ self.linear
@@ -316,8 +324,8 @@ class TorusGraph(Family):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
-        self.marginal = _zeros(dim, 2)
-        self.coupling = _zeros(dim * (dim - 1) // 2, 4)
+        self.marginal = self._zeros(dim, 2)
+        self.coupling = self._zeros(dim * (dim - 1) // 2, 4)
 
     def log_density(self, x: Tensor) -> Tensor:
         # By the addition theorems, the couplings are a quadratic form in the cosines and sines.
@@ -329,6 +337,17 @@ class TorusGraph(Family):
         matrix = blocks.view(self.dim, self.dim, 2, 2).transpose(1, 2).reshape(2 * self.dim, -1)
         waves = torch.stack([x.cos(), x.sin()], 2).flatten(1)
         return waves @ self.marginal.flatten() + _quadratic_form(waves, matrix)
+
+    def derived(self) -> dict[str, Tensor]:
+        """For a single angle, the parameters of von Mises's family.
+
+        Returns:
+            The "concentration", a scalar, and the cosine and the sine of the mean "direction". For several angles,
+            nothing.
+        """
+        if self.dim > 1:
+            return {}
+        return {"concentration": self.marginal.norm(), "direction": self.marginal[0] / self.marginal.norm()}
 
     def default_domain(self) -> Domain:
         return Torus()
@@ -346,6 +365,7 @@ class TorusGraph(Family):
         return {
             "marginal": [f"{a},{wave}" for a in columns for wave in ("cos", "sin")],
             "coupling": [f"{a},{b},{term}" for a, b in combinations(columns, 2) for term in terms],
+            "direction": ["cos", "sin"],
         }
 
 
@@ -409,9 +429,9 @@ class PPI(Family):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
-        self.quadratic = _zeros(dim * (dim - 1) // 2)
-        self.linear = _zeros(dim - 1)
-        self.power = _zeros(dim)
+        self.quadratic = self._zeros(dim * (dim - 1) // 2)
+        self.linear = self._zeros(dim - 1)
+        self.power = self._zeros(dim)
 
     @property
     def matrix(self) -> Tensor:
@@ -436,16 +456,12 @@ class PPI(Family):
         return {"quadratic": _pairs(columns[:-1]), "linear": columns[:-1], "power": columns}
 
 
-def _zeros(*shape: int) -> nn.Parameter:
-    return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
-
-
 def _symmetric(upper: Tensor, dim: int) -> Tensor:
     """The symmetric matrix with this upper triangle."""
     rows, columns = torch.triu_indices(dim, dim, device=upper.device)
     places = rows.new_empty(dim, dim)
     places[rows, columns] = places[columns, rows] = torch.arange(len(rows), device=upper.device)
-    return upper[places]
+    return upper.index_select(0, places.flatten()).view(dim, dim)
 
 
 def _quadratic_form(x: Tensor, matrix: Tensor) -> Tensor:

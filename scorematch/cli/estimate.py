@@ -20,6 +20,7 @@ from scorematch.estimation.result import EstimationResult
 from scorematch.model.building import build, resolve
 from scorematch.rules.domains import Domain
 from scorematch.tables.atomic import atomic_write
+from scorematch.tables.names import as_option, listing
 from scorematch.tables.table import Table, read_table
 from scorematch.tables.writing import write_csv
 from scorematch.training.config.overrides import resolved
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 _FAMILIES = {
     "gaussian": families.Gaussian,
     "truncated_gaussian": families.TruncatedGaussian,
+    "von_mises": families.VonMisesFisher,
     "von_mises_fisher": families.VonMisesFisher,
     "bingham": families.Bingham,
     "fisher_bingham": families.FisherBingham,
@@ -53,6 +55,9 @@ class _Data(ReaderSettings):
     """A column of sampling weights."""
     counts: str | None
     """A column that says how often each row was observed."""
+    clusters: str | None
+    """A column of labels, such as a subject or a site, within which rows may depend on each other. Standard errors
+    are then cluster-robust."""
 
 
 class _Graph(Section):
@@ -102,7 +107,7 @@ def _estimate(config: DictConfig) -> None:
     if settings.output:
         output = Path(settings.output).expanduser()
         check_output(output, source)
-    table, weight_columns = _read(source, settings.data)
+    table, design = _read(source, settings.data)
     for note in table.notes:
         print(note)
     domain = build(settings.domain, "domain")
@@ -110,17 +115,19 @@ def _estimate(config: DictConfig) -> None:
         graph = _fit_graph(settings, table, domain)
         _report(graph.summary(), graph.to_frame(), graph.figure, output)
     else:
-        fit = _fit_family(settings, table, domain, weight_columns)
+        fit = _fit_family(settings, table, domain, design)
         level = settings.level
         _report(fit.summary(level), fit.to_frame(level), lambda: fit.figure(level), output)
 
 
 def _read(source: Path, data: _Data) -> tuple[Table, dict[str, np.ndarray]]:
-    """The table, and the columns that ``data.weights`` and ``data.counts`` name, under those two words."""
-    named = {key: name for key, name in (("weights", data.weights), ("counts", data.counts)) if name}
+    """The table, and the columns that ``data.weights``, ``data.counts`` and ``data.clusters`` name, by those words."""
+    keys = {"weights": data.weights, "counts": data.counts, "clusters": data.clusters}
+    named = {key: name for key, name in keys.items() if name}
     if len({name.casefold() for name in named.values()}) < len(named):
-        raise ValueError("data.weights and data.counts name the same column. Keep the one that it is.")
-    table = read_table(source, data.columns, exclude=data.exclude, carry=list(named.values()), **data.options)
+        raise ValueError("Two of data.weights, data.counts and data.clusters name the same column. Keep one.")
+    carry = list(named.values())
+    table = read_table(source, data.columns, exclude=data.exclude, carry=carry, text=data.clusters, **data.options)
     if data.convert is not None:
         # Conversions take flat rows, and an array file may hold rows with more axes.
         table = replace(table, shape=(len(table.columns),))
@@ -129,20 +136,26 @@ def _read(source: Path, data: _Data) -> tuple[Table, dict[str, np.ndarray]]:
 
 def _fit_graph(settings: _Settings, table: Table, domain: Domain | None) -> Graph:
     if table.carried or settings.fixed or settings.loss.rule != "hyvarinen":
-        raise ValueError("family=graph takes no weights, counts or fixed values, and only loss=hyvarinen.")
+        raise ValueError("family=graph takes no weights, counts, clusters or fixed values, and only loss=hyvarinen.")
     return estimate_graph(table, domain, convert=settings.data.convert, **settings.graph.model_dump())
 
 
 def _fit_family(
-    settings: _Settings, table: Table, domain: Domain | None, weight_columns: dict[str, np.ndarray]
+    settings: _Settings, table: Table, domain: Domain | None, design: dict[str, np.ndarray]
 ) -> EstimationResult:
     family = _FAMILIES.get(settings.family) or resolve(settings.family, "family")
     convert = settings.data.convert
+    if settings.family == "von_mises" and len(table.columns) > 1:
+        raise ValueError(
+            f"family=von_mises takes one column of angles, but the columns are {listing(table.columns)}. Select one, "
+            f"as in data.columns=[{as_option(table.columns[0])}], or fit them together with family=torus_graph."
+        )
     energy = family(len(converted_columns(table.columns, convert)))
-    options: dict[str, Any] = {"fixed": dict(settings.fixed or {}), "convert": convert, **weight_columns}
+    options: dict[str, Any] = {"fixed": dict(settings.fixed or {}), "convert": convert, **design}
+    clusters = options.pop("clusters", None)
     kernel = build_kernel(settings.loss, lambda: automatic_logcosh_scale(energy, table, domain, **options))
     with warnings.catch_warnings(record=True) as caught:
-        result = estimate(energy, table, domain, kernel, **options)
+        result = estimate(energy, table, domain, kernel, clusters=clusters, **options)
     # The estimate's own warnings are printed under its table, so only the others are repeated here.
     for warning in caught:
         if str(warning.message) not in result.notes:

@@ -6,7 +6,9 @@ from typing import Literal, get_args
 import numpy as np
 import torch
 
+from scorematch.estimation.rows import check_inside
 from scorematch.inputs import KeptRows
+from scorematch.rules.domains import Torus
 from scorematch.rules.domains.views import unit_vectors
 from scorematch.validators import check_choice
 
@@ -40,6 +42,15 @@ def convert_rows(rows: KeptRows, convert: Conversion | None) -> KeptRows:
     return rows._replace(values=values, columns=converted_columns(rows.columns, convert))
 
 
+def on_circle(rows: KeptRows) -> KeptRows:
+    """One column of angles in radians as unit vectors (cos, sin). Wider rows stay as they are."""
+    if rows.values.shape[1:] != (1,):
+        return rows
+    check_inside(Torus(), rows)
+    angles = rows.values.double()
+    return rows._replace(values=torch.cat([angles.cos(), angles.sin()], 1), columns=["cos", "sin"])
+
+
 def _convert(x: np.ndarray, convert: Conversion) -> np.ndarray:
     if convert == "degrees":
         return np.radians(x)
@@ -63,14 +74,23 @@ def _points_on_sphere(degrees: np.ndarray) -> np.ndarray:
 
 def is_latitude(name: str) -> bool:
     """Whether a column's name says that it is a latitude, as "LAT" and "decimalLatitude" do."""
-    return bool(re.search(r"latitude|(?<![a-z])lat(?![a-z])", name.lower()))
+    return bool(re.search(r"latitud|(?<![a-z])lat(?![a-z])", _in_words(name)))
 
 
 def is_longitude(name: str) -> bool:
     """Whether a column's name says that it is a longitude."""
-    return bool(re.search(r"longitude|(?<![a-z])(lon|long|lng)(?![a-z])", name.lower()))
+    return bool(re.search(r"longitud|(?<![a-z])(lon|long|lng)(?![a-z])", _in_words(name)))
+
+
+def _in_words(name: str) -> str:
+    """The name in lower case, with the words of "pickupLon" or "GPSLat" apart."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", name).lower()
 
 
 def is_longitude_first(columns: list[str]) -> bool:
     """Whether the names of two columns say that they are not in the usual order."""
-    return len(columns) == 2 and (is_longitude(columns[0]) or is_latitude(columns[1]))
+    if len(columns) != 2:
+        return False
+    # A name such as "long_beach_lat" has both words, and leaves it to the other.
+    first, second = (is_longitude(name) - is_latitude(name) for name in columns)
+    return first > second

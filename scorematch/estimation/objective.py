@@ -1,5 +1,6 @@
 """The mean loss of some rows as a function of an energy's parameters θ, with its derivatives."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,18 +13,31 @@ from torch import Tensor
 
 from scorematch.batch import Batch
 from scorematch.derivatives import paths
-from scorematch.derivatives.autograd import ordinary, recording
+from scorematch.derivatives.autograd import ordinary, pull_back, recording
 from scorematch.derivatives.expansion import identity_rows
-from scorematch.estimation.parameters import Parameters
-from scorematch.estimation.row_copies import ByAutograd, RowCopies
+from scorematch.estimation.coordinate_groups import ByAutograd, CoordinateGroups, find_groups, singletons
+from scorematch.estimation.parameters import Parameters, map_rows
+from scorematch.estimation.row_copies import RowCopies
+from scorematch.estimation.rows import prepared_for
+from scorematch.estimation.sampling import Sampling, Scatter
 from scorematch.inputs import evaluating
 from scorematch.rules.domains import Domain
+from scorematch.rules.domains.metric import Metric
+from scorematch.rules.domains.simplex import for_float64_energy
+from scorematch.rules.kernels import has_radial_terms
 from scorematch.rules.loss import ScoreMatchingLoss
 
+MAX_PARAMETERS = 6000
+"""The most parameters for which a Hessian is formed. It then takes 290 MB, and about a minute to decompose."""
+
+# With fewer coordinates than this, a pass for each costs less than looking for groups of them.
+_MIN_GROUPED = 8
 # The size of the largest tensor of a batch. Beyond 16 MB, the allocator asks the system for fresh pages each time.
 _BLOCK_FLOATS = 2**21
 # The floats that an unknown module is assumed to need for each coordinate of each row.
 _ASSUMED_WIDTH = 128
+# A module may hold d² floats a row that nothing shows, so a batch of wide rows has no more rows than this.
+_MAX_WIDE_ROWS = 512
 # Whether the module runs in float64, and under vmap, is tried on about this many rows.
 _PROBED_ROWS = 64
 # In median absolute deviations: four standard deviations of a normal column, so that clean rows lose almost none.
@@ -38,18 +52,17 @@ class LocalQuadratic(NamedTuple):
     """The mean absolute loss, against which a change of the value is small or large."""
     gradient: Tensor
     hessian: Tensor
-    gradient_covariance: Tensor
-    """The sampling covariance of the gradient, if its mean is 0."""
+    scatter: Tensor
+    """R, of shape (k, P), such that RᵀR is the sampling covariance of the gradient if its mean is 0."""
 
 
 class Objective:
     """The weighted mean loss Σ_i w_i S(x_i; θ), for θ of shape (P,). Make one with ``objective_of``.
 
-    The covariance of its gradient is Σ_i v_i g_i g_iᵀ, where g_i is the gradient of row i. The weights w are those
-    of ``rows``, and the v are the ``variance_weights`` at the rows' positions.
+    The weights w are those of ``rows``, whose positions are their places in ``sampling``.
     """
 
-    def __init__(self, parameters: Parameters, loss: ScoreMatchingLoss, rows: Batch, variance_weights: Tensor) -> None:
+    def __init__(self, parameters: Parameters, loss: ScoreMatchingLoss, rows: Batch, sampling: Sampling) -> None:
         self.parameters = parameters
         self.energy = parameters.module
         self.loss = loss
@@ -57,7 +70,7 @@ class Objective:
         self.count = len(parameters.start)
         self.dim = rows.x[0].numel()
         self.eps = torch.finfo(rows.x.dtype).eps
-        self._variance_weights = variance_weights
+        self._sampling = sampling
         self._leaves = list(parameters.trainable.values())
         stride = max(1, len(rows) // _PROBED_ROWS)
         self._probe_rows = rows[::stride]
@@ -66,12 +79,21 @@ class Objective:
         """Other rows in the form in which the energy gets this objective's."""
         return _prepare(rows, self.loss.domain, self.rows.x.device, self.rows.x.dtype)
 
-    def _batches(self, width: int = _ASSUMED_WIDTH) -> Iterator[Batch]:
-        floats_per_row = self.dim * max(self.dim, width)
-        return self.rows.split(max(1, _BLOCK_FLOATS // floats_per_row))
+    def _batches(self, width: int = _ASSUMED_WIDTH, passes: int | None = None) -> Iterator[Batch]:
+        """Batches that are small enough for this many backward passes at once, by default one for each coordinate."""
+        floats_per_pass = max(self.dim, width)
+        by_coordinate = _BLOCK_FLOATS // (self.dim * floats_per_pass)
+        by_pass = _BLOCK_FLOATS // ((passes or self.dim) * floats_per_pass)
+        return self.rows.split(max(1, by_coordinate, min(by_pass, _MAX_WIDE_ROWS)))
+
+    def _loss_batches(self, width: int = _ASSUMED_WIDTH) -> Iterator[Batch]:
+        if self._groups is None:
+            return self._batches(width)
+        return self._batches(width, len(self._groups.masks))
 
     def _losses(self, batch: Batch) -> Tensor:
-        return self.loss(self.energy, batch.x, **batch.conditions).double()
+        energy = self.energy if self._groups is None else ByAutograd(self.energy, self._groups)
+        return self.loss(energy, batch.x, **batch.conditions).double()
 
     def _score(self, batch: Batch) -> Tensor:
         return paths.score(self.energy, batch.x, **batch.conditions).flatten(1)
@@ -87,7 +109,7 @@ class Objective:
         """The mean loss, which is infinite at a θ that the energy cannot take."""
         self.parameters.assign(theta)
         try:
-            total = sum(float(self._losses(batch) @ _weights(batch)) for batch in self._batches())
+            total = sum(float(self._losses(batch) @ _weights(batch)) for batch in self._loss_batches())
         except (ValueError, torch.linalg.LinAlgError):
             return torch.inf
         if not np.isfinite(total):
@@ -98,7 +120,7 @@ class Objective:
         self.parameters.assign(theta)
         value = 0.0
         gradient = torch.zeros_like(theta)
-        for batch in self._batches():
+        for batch in self._loss_batches():
             total = self._losses(batch) @ _weights(batch)
             value += total.item()
             gradient += self._gradient(total)
@@ -113,6 +135,16 @@ class Objective:
         local = self.local(zero)
         return local.gradient, local.hessian
 
+    def hessian_times(self, theta: Tensor, directions: Tensor) -> Tensor:
+        """The Hessian times directions (k, P). Where it is nearly flat, this is more precise than the matrix is."""
+        self.parameters.assign(theta)
+        products = torch.zeros_like(directions)
+        for batch in self._loss_batches():
+            gradient = self._gradient(self._losses(batch) @ _weights(batch), create_graph=True)
+            for product, direction in zip(products, directions, strict=True):
+                product += self.parameters.gather(pull_back(gradient, self._leaves, direction, graph=False))
+        return products
+
     def without_outliers(self) -> "Objective | None":
         """The objective of the rows that are near the median in every coordinate, if that leaves some out."""
         x = self.rows.x.flatten(1)
@@ -121,7 +153,7 @@ class Objective:
         near = ((offsets <= _OUTLYING * spreads) | (spreads == 0)).all(1)
         if near.all() or not near.any():
             return None
-        part = Objective(self.parameters, self.loss, self.rows[near], self._variance_weights)
+        part = Objective(self.parameters, self.loss, self.rows[near], self._sampling)
         part.linear = self.linear
         part.quadratic_kernel = self.quadratic_kernel
         return part
@@ -135,12 +167,13 @@ class Objective:
         value = 0.0
         size = 0.0
         gradient = torch.zeros_like(theta)
-        summed_hessian, covariance = theta.new_zeros(2, self.count, self.count)
+        summed_hessian = theta.new_zeros(self.count, self.count)
+        scatter = Scatter(self._sampling, theta)
         width = self.count if by_coordinate else _ASSUMED_WIDTH
-        for batch in self._batches(width):
+        for batch in self._loss_batches(width):
             if by_coordinate:
                 copies = self._row_copies(batch)
-                losses = self.loss(ByAutograd(copies.energy), batch.x).double()
+                losses = self.loss(ByAutograd(copies.energy, self._groups), batch.x).double()
                 row_gradients = copies.row_gradients(losses)
             else:
                 losses, row_gradients = self._by_parameter(batch, summed_hessian)
@@ -148,11 +181,10 @@ class Objective:
             value += float(losses.detach() @ weights)
             size += float(losses.detach().abs() @ weights)
             gradient += weights @ row_gradients
-            variance_weights = self._variance_weights[batch.positions]
-            covariance.addmm_(row_gradients.T, variance_weights[:, None] * row_gradients)
+            scatter.add(torch.as_tensor(batch.positions), row_gradients)
         if hessian is None:
             hessian = (summed_hessian + summed_hessian.T) / 2
-        return LocalQuadratic(value, size, gradient, hessian, covariance)
+        return LocalQuadratic(value, size, gradient, hessian, scatter.root())
 
     def _by_parameter(self, batch: Batch, hessian: Tensor) -> tuple[Tensor, Tensor]:
         """Losses (B,) and their gradients (B, P), for any module. The batch's share is added to ``hessian``.
@@ -180,7 +212,7 @@ class Objective:
         passes = max(1, _BLOCK_FLOATS // floats_per_pass)
         for start in range(0, self.count, passes):
             unit_vectors = identity_rows(start, passes, self.count, gradient.dtype, gradient.device)
-            in_weights, in_theta = _map_rows(backward, unit_vectors)
+            in_weights, in_theta = map_rows(backward, unit_vectors)
             row_gradients[start : start + passes] = in_weights
             hessian[start : start + passes] += in_theta
         return losses, row_gradients.T
@@ -198,6 +230,11 @@ class Objective:
         """The Hessian for an energy that is linear in θ, from a few passes for each coordinate of x."""
         self.parameters.assign(theta)
         hessian = theta.new_zeros(self.count, self.count)
+        if self._is_hyvarinen:
+            groups = self._groups or singletons(self.dim, self.parameters, self.rows.x)
+            for batch in self._loss_batches(self.count):
+                self._row_copies(batch).add_hyvarinen_hessian(hessian, self._metric(batch), groups)
+            return (hessian + hessian.T) / 2
         for batch in self._batches(self.count):
             left_factor, right_factor = self._row_copies(batch).hessian_factors(self.loss, self.quadratic_kernel)
             for left, right in zip(left_factor.unbind(1), right_factor.unbind(1), strict=True):
@@ -206,10 +243,36 @@ class Objective:
                 hessian.index_add_(0, used, (left[:, used].T * _weights(batch)) @ right)
         return (hessian + hessian.T) / 2
 
+    def _metric(self, batch: Batch) -> Metric:
+        x = batch.x.flatten(1)
+        if self.loss.domain is None:
+            return Metric(torch.ones_like(x[:, :1]))
+        return self.loss.domain.metric(x)
+
+    @property
+    def _is_hyvarinen(self) -> bool:
+        """Whether the loss is known to be sᵀWs plus terms that are linear in the energy."""
+        kernel, domain = self.loss.kernel, self.loss.domain
+        has_plain_terms = domain is None or type(domain).terms.__module__.startswith("scorematch.")
+        return has_plain_terms and has_radial_terms(kernel) and kernel.quadratic
+
+    @cached_property
+    def _groups(self) -> CoordinateGroups | None:
+        """The coordinates that can share a pass, or None if too few can. Looking takes a pass for each coordinate."""
+        is_worth_looking = _MIN_GROUPED <= self.dim <= 4 * self.count and self.count <= MAX_PARAMETERS
+        if not is_worth_looking or isinstance(self.energy, paths.ScoreField) or not self.linear:
+            return None
+        with self._restoring_parameters():
+            self.parameters.assign(self._random_thetas[0])
+            groups = find_groups(self.parameters, self._probe_rows, self._batches(passes=1))
+        return groups if 2 * len(groups.masks) <= self.dim else None
+
     @cached_property
     def _goes_by_coordinate(self) -> bool:
         """Whether passes by coordinate are fewer than passes by parameter, and give this module's derivatives."""
-        if self.count <= 4 * self.dim or not self.linear:
+        if self.count <= 4 * self.dim and self._groups is None:
+            return False
+        if not self.linear:
             return False
         with self._restoring_parameters():
             self.parameters.assign(self._random_thetas[0])
@@ -243,7 +306,7 @@ class Objective:
 
         def score_at(theta: Tensor) -> Tensor:
             self.parameters.assign(theta)
-            return torch.cat([self._score(batch) for batch in self._batches()])
+            return torch.cat([self._score(batch) for batch in self._batches(passes=1)])
 
         with self._restoring_parameters():
             try:
@@ -309,6 +372,9 @@ class Objective:
         """Whether an entry of θ moves every row's energy alike, as the coefficient of |x|² does on a sphere."""
         if isinstance(self.energy, paths.ScoreField):
             return False
+        if self.linear:
+            # The answer is then the same at every θ, and at 0 the energy has the least rounding.
+            theta = torch.zeros_like(theta)
         self.parameters.assign(theta)
         energies = self.energy(self.rows.x.clone(), **self.rows.conditions)
         # The derivative of Σ_i w_i ∂E_i/∂θ in the weights w gives each row's ∂E_i/∂θ.
@@ -319,29 +385,32 @@ class Objective:
         (shifts,) = torch.autograd.grad(total, weights, materialize_grads=True)
         # A parameter that cancels, as in a · x / a, leaves only the energy's own rounding.
         rounding = 10 * self.eps * energies.abs().max() / theta[entry].abs().clamp_min(1)
-        return bool(shifts.max() - shifts.min() < self.eps**0.5 * shifts.abs().max() + rounding)
+        return bool(shifts.max() - shifts.min() <= self.eps**0.75 * shifts.abs().max() + rounding)
 
 
 @contextmanager
 def objective_of(
-    parameters: Parameters, loss: ScoreMatchingLoss, rows: Batch, variance_weights: Tensor
+    parameters: Parameters, loss: ScoreMatchingLoss, rows: Batch, sampling: Sampling
 ) -> Iterator[Objective]:
     """The objective of weighted rows, in float64 unless the module cannot compute in it.
 
     Inside the block, the module computes with copies of its parameters. Afterwards it is as it was.
     """
     device = parameters.start.device
-    weights = _cast(rows.weights, device, torch.float64)
-    variance_weights = _cast(variance_weights, device, torch.float64)
+    weights = _cast(sampling.weights, device, torch.float64)
 
     def attempt(stack: ExitStack, row_dtype: torch.dtype, parameter_dtype: torch.dtype | None) -> Objective:
         stack.enter_context(parameters.on_copies(parameter_dtype))
         parameters.assign(parameters.start)
-        prepared = _prepare(rows, loss.domain, device, row_dtype)
+        own_loss = copy.copy(loss)
+        if parameter_dtype == torch.float64:
+            own_loss.domain = for_float64_energy(loss.domain)
+        prepared = _prepare(rows, own_loss.domain, device, row_dtype)
         prepared = replace(prepared, weights=weights, positions=np.arange(len(rows)))
-        objective = Objective(parameters, loss, prepared, variance_weights)
+        objective = Objective(parameters, own_loss, prepared, sampling)
+        probe = objective._probe_rows
         with torch.no_grad():
-            objective._losses(objective._probe_rows)
+            own_loss(parameters.module, probe.x, **probe.conditions)
         return objective
 
     own_dtype = next(iter(parameters.trainable.values())).dtype
@@ -363,7 +432,7 @@ def _weights(batch: Batch) -> Tensor:
 def _prepare(rows: Batch, domain: Domain | None, device: torch.device, dtype: torch.dtype) -> Batch:
     x = _cast(rows.x, device, dtype)
     if domain is not None:
-        x = domain.prepare(x)
+        x = prepared_for(domain, x)
     return Batch(x, {name: _cast(value, device, dtype) for name, value in rows.conditions.items()})
 
 
@@ -385,14 +454,3 @@ def _is_nonlinear(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor, ep
     error = (at_a.lerp(at_b, 0.3) - between).abs()
     size = at_a.abs() + at_b.abs()
     return not (error <= eps**0.5 * (size + size.mean(0))).all()
-
-
-def _map_rows(function: Callable[[Tensor], tuple[Tensor, ...]], inputs: Tensor) -> tuple[Tensor, ...]:
-    """The function's results for each row of ``inputs``, stacked."""
-    if len(inputs) > 2:
-        try:
-            return torch.vmap(function)(inputs)
-        except RuntimeError:
-            pass  # Not every backward can be vmapped. A real error comes again in the loop.
-    results = [function(row) for row in inputs]
-    return tuple(torch.stack(parts) for parts in zip(*results, strict=True))

@@ -1,12 +1,14 @@
 """A module's parameters as one vector of named entries."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import product
 
 import torch
 from torch import Tensor, nn
+
+from scorematch.derivatives.autograd import pull_back
 
 
 class Entries:
@@ -136,6 +138,15 @@ class Parameters:
             return joined
         return joined[..., self._free_among_trainable]
 
+    def jacobian(self, values: Tensor) -> Tensor:
+        """The derivatives (k, P) in θ of values (k,) that the module computed from its parameters."""
+
+        def backward(cotangent: Tensor) -> tuple[Tensor]:
+            return (self.gather(pull_back(values, list(self.trainable.values()), cotangent, graph=False)),)
+
+        chunks = torch.eye(len(values), dtype=values.dtype, device=values.device).split(64)
+        return torch.cat([map_rows(backward, chunk)[0] for chunk in chunks])
+
     @contextmanager
     def on_copies(self, dtype: torch.dtype | None) -> Iterator[None]:
         """Let the module compute with copies of its numbers, in ``dtype``. The originals come back untouched."""
@@ -148,3 +159,14 @@ class Parameters:
         finally:
             for tensor, data in originals:
                 tensor.data = data
+
+
+def map_rows(function: Callable[[Tensor], tuple[Tensor, ...]], inputs: Tensor) -> tuple[Tensor, ...]:
+    """The function's results for each row of ``inputs``, stacked."""
+    if len(inputs) > 2:
+        try:
+            return torch.vmap(function)(inputs)
+        except RuntimeError:
+            pass  # Not every backward can be vmapped. A real error comes again in the loop.
+    results = [function(row) for row in inputs]
+    return tuple(torch.stack(parts) for parts in zip(*results, strict=True))

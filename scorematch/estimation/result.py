@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from functools import cached_property
 from itertools import compress
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,11 +22,11 @@ if TYPE_CHECKING:
 
 
 class Derived(NamedTuple):
-    """Functions of θ, and their derivatives in it."""
+    """Quantities that are reported beside the parameters, with their standard errors."""
 
     entries: Entries
     values: Tensor
-    jacobian: Tensor
+    errors: Tensor
 
 
 class WaldTest(NamedTuple):
@@ -42,9 +43,11 @@ class EstimationResult:
     Args:
         parameters: The module's parameters. Like the other arguments, it is supplied by ``estimate``.
         solution: Where the solver stopped, with the derivatives there.
-        derived: The energy's derived quantities with their derivatives, or None.
+        derived: The energy's derived quantities with their standard errors, or None.
         loss: The loss that was minimised.
         rows: The effective number of rows.
+        root: L, of shape (k, P), such that LᵀL is the covariance, or None if there is none.
+        clusters: The number of clusters, or None.
 
     Attributes:
         parameters: The estimates, by ``named_parameters()`` and in each parameter's shape.
@@ -55,6 +58,7 @@ class EstimationResult:
         unidentified: Those of them that the loss cannot identify.
         score: The mean loss at the estimate. Lower is better.
         rows: The number of rows, or with weights the effective number.
+        clusters: The number of clusters, or None if the rows were taken as independent.
         kernel: The kernel that was used, with its scale if that was automatic.
         domain: The domain that was used, or None for R^d.
         method: "closed form", "Newton", "L-BFGS and Newton" or "L-BFGS".
@@ -81,7 +85,14 @@ class EstimationResult:
     """
 
     def __init__(
-        self, parameters: Parameters, solution: Solution, derived: Derived | None, loss: ScoreMatchingLoss, rows: float
+        self,
+        parameters: Parameters,
+        solution: Solution,
+        derived: Derived | None,
+        loss: ScoreMatchingLoss,
+        rows: float,
+        root: Tensor | None = None,
+        clusters: int | None = None,
     ) -> None:
         self.kernel = loss.kernel
         self.domain = loss.domain
@@ -89,6 +100,7 @@ class EstimationResult:
         self.method = solution.method
         self.converged = solution.converged
         self.rows = rows
+        self.clusters = clusters
         self.notes: list[str] = []
         self._model = type(parameters.module).__name__
         self._entries = parameters.entries
@@ -98,9 +110,12 @@ class EstimationResult:
         self._curvature = solution.curvature
         self.names = list(compress(self._entries.names, self._free.tolist()))
 
-        self._sandwich, self._identified = _sandwich(solution)
+        self._root = solution.theta.new_full((1, len(self.names)), torch.nan) if root is None else root
+        self._identified = torch.ones_like(solution.theta, dtype=torch.bool)
+        if self._curvature is not None:
+            self._identified = self._curvature.identifies()
         self.unidentified = list(compress(self.names, (~self._identified).tolist()))
-        errors = self._sandwich.diagonal().clamp_min(0).sqrt()
+        errors = self._root.norm(dim=0)
         errors = torch.where(self._identified, errors, torch.nan)
         self._errors = torch.zeros_like(self._values).masked_scatter(self._free, errors)
 
@@ -109,24 +124,36 @@ class EstimationResult:
         self.derived: dict[str, tuple[Tensor, Tensor]] = {}
         if derived is not None:
             derived_values = derived.entries.split(derived.values)
-            derived_errors = derived.entries.split(self._derived_errors(derived))
+            derived_errors = derived.entries.split(derived.errors)
             self.derived = {name: (derived_values[name], derived_errors[name]) for name in derived_values}
 
-    def _derived_errors(self, derived: Derived) -> Tensor:
-        if self._curvature is None:
-            return torch.full_like(derived.values, torch.nan)
-        variances = (derived.jacobian @ self._sandwich * derived.jacobian).sum(1).clamp_min(0)
-        return torch.where(self._curvature.identifies(derived.jacobian), variances.sqrt(), torch.nan)
-
-    @property
+    @cached_property
     def covariance(self) -> Tensor:
         """The sandwich covariance (P, P) of the entries in ``names``, with NaN for those that are not identified."""
-        if not self.unidentified:
-            return self._sandwich
-        return torch.where(self._identified[:, None] & self._identified, self._sandwich, torch.nan)
+        if self._curvature is None:
+            return self._root.expand(len(self.names), -1)
+        return torch.where(self._identified[:, None] & self._identified, self._root.T @ self._root, torch.nan)
+
+    def _quantile(self, level: float) -> float:
+        """The half width of an interval, in standard errors."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        if self.clusters is None:
+            return NormalDist().inv_cdf((1 + level) / 2)
+        from scipy.special import stdtrit
+
+        return float(stdtrit(self.clusters - 1, (1 + level) / 2))
+
+    def _p_values(self, statistics: Tensor, df: int) -> Tensor:
+        """The p-values of Wald statistics for ``df`` restrictions."""
+        if self.clusters is None:
+            return chi_squared_tail(statistics, df)
+        from scipy.special import fdtrc
+
+        return torch.as_tensor(fdtrc(df, self.clusters - 1, statistics.cpu().numpy() / df))
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
-        """Each parameter's confidence interval, from the normal approximation.
+        """Each parameter's confidence interval, from the normal distribution, or with clusters from Student's t.
 
         Args:
             level: The confidence level, between 0 and 1.
@@ -134,7 +161,7 @@ class EstimationResult:
         Returns:
             The lower and the upper ends by parameter name, both in the parameter's shape.
         """
-        quantile = _quantile(level)
+        quantile = self._quantile(level)
         intervals = {}
         for name, value in self.parameters.items():
             half_width = quantile * self.standard_errors[name]
@@ -151,7 +178,8 @@ class EstimationResult:
             value: One number, or one for each entry or row of R.
 
         Returns:
-            The named tuple ``(statistic, df, p_value)`` of Wald's χ² test.
+            The named tuple ``(statistic, df, p_value)`` of Wald's χ² test. With G clusters, the p-value is that of
+            statistic / df under the F distribution with df and G - 1 degrees of freedom.
 
         Raises:
             ValueError: If the estimate has no covariance, or the hypothesis is about what was fixed or is not
@@ -167,14 +195,18 @@ class EstimationResult:
         null = torch.as_tensor(value, dtype=torch.float64, device=contrasts.device).detach().flatten()
         if len(null) not in (1, len(contrasts)):
             raise ValueError(f"value must be one number or {len(contrasts)} of them, not {len(null)}.")
-        covariance = contrasts @ self._sandwich @ contrasts.T
-        errors = covariance.diagonal().sqrt()
-        correlation = (covariance / errors / errors[:, None]).nan_to_num(0)
-        if torch.linalg.matrix_rank(correlation, rtol=1e-12, hermitian=True) < len(contrasts):
+        if self.clusters is not None and len(contrasts) >= self.clusters:
+            raise ValueError(
+                f"{self.clusters} clusters can test at most {self.clusters - 1} restrictions, not {len(contrasts)}."
+            )
+        root = self._root @ contrasts.T
+        errors = root.norm(dim=0)
+        _, spreads, axes = torch.linalg.svd((root / errors).nan_to_num(0), full_matrices=False)
+        if len(spreads) < len(contrasts) or spreads[-1] <= 1e-11 * spreads[0]:
             raise ValueError("The hypothesis repeats itself, or has more restrictions than these rows can test.")
         z = (contrasts @ self._values[self._free] - null) / errors
-        statistic = z @ torch.linalg.solve(correlation, z)
-        return WaldTest(float(statistic), len(z), float(chi_squared_tail(statistic, len(z))))
+        statistic = (axes @ z / spreads).square().sum()
+        return WaldTest(float(statistic), len(z), float(self._p_values(statistic, len(z))))
 
     def _contrasts(self, hypothesis: tuple[Any, ...]) -> Tensor:
         """The hypothesis as a matrix R of shape (k, P)."""
@@ -225,17 +257,17 @@ class EstimationResult:
         if self._derived is not None:
             names = names + self._derived.entries.names
             values = torch.cat([values, self._derived.values])
-            errors = torch.cat([errors, self._derived_errors(self._derived)])
+            errors = torch.cat([errors, self._derived.errors])
             statuses += ["derived"] * len(self._derived.values)
         errors = torch.where(errors > 0, errors, torch.nan)
         z = values / errors
-        half_widths = _quantile(level) * errors
+        half_widths = self._quantile(level) * errors
         return {
             "parameter": names,
             "estimate": values.tolist(),
             "standard_error": errors.tolist(),
             "z": z.tolist(),
-            "p_value": chi_squared_tail(z.square(), 1).tolist(),
+            "p_value": self._p_values(z.square(), 1).tolist(),
             "lower": (values - half_widths).tolist(),
             "upper": (values + half_widths).tolist(),
             "status": statuses,
@@ -272,6 +304,10 @@ class EstimationResult:
         method = self.method
         if not self.converged:
             method += ", not converged"
+        covariance = "sandwich" if self.clusters is None else f"{self.clusters} clusters"
+        if self._curvature is None:
+            covariance = "none"
+        letter = "z" if self.clusters is None else "t"
         facts = {
             "Model": self._model,
             "Rows": f"{self.rows:.0f}",
@@ -280,10 +316,10 @@ class EstimationResult:
             "Rule": repr(self.kernel),
             "Mean score": f"{self.score:.6g}",
             "Method": method,
-            "Covariance": "none" if self._curvature is None else "sandwich",
+            "Covariance": covariance,
         }
         rows = [_cells(entry) for entry in zip(*self._columns(level).values(), strict=True)]
-        header = ["", "coef", "std err", "z", "P>|z|", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.4g}]"]
+        header = ["", "coef", "std err", letter, f"P>|{letter}|", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.4g}]"]
         notes = self.notes
         if self.derived:
             notes = ["Rows in brackets are derived from the parameters.", *notes]
@@ -326,20 +362,6 @@ class EstimationResult:
         return self.summary()
 
 
-def _sandwich(solution: Solution) -> tuple[Tensor, Tensor]:
-    """The covariance (P, P) of θ, and which of its entries are identified. Without a Hessian it is all NaN.
-
-    If the Hessian has flat directions, the covariance is right only for the contrasts that are identified.
-    """
-    theta = solution.theta
-    if solution.curvature is None or solution.gradient_covariance is None:
-        unknown = theta.new_full((), torch.nan).expand(len(theta), len(theta))
-        return unknown, torch.ones_like(theta, dtype=torch.bool)
-    inverse = solution.curvature.inverse()
-    sandwich = inverse @ solution.gradient_covariance @ inverse
-    return (sandwich + sandwich.T) / 2, solution.curvature.identifies()
-
-
 def _are_names(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
 
@@ -352,7 +374,10 @@ def _cells(entry: tuple[Any, ...]) -> list[str]:
     if math.isnan(error):
         reason = "none" if status in ("estimated", "derived") else status
         return [name, f"{value:.5g}", reason, "", "", "", ""]
-    return [name, f"{value:.5g}", f"{error:.4g}", f"{z:.3f}", f"{p_value:.3f}", f"{lower:.4g}", f"{upper:.4g}"]
+    # Far from 0, the usual digits would show the same number for the estimate and both ends.
+    digits = min(max(4, int(math.log10(max(abs(z), 1))) + 3), 16)
+    ends = [f"{end:.{digits}g}" for end in (lower, upper)]
+    return [name, f"{value:.{digits + 1}g}", f"{error:.4g}", f"{z:.3f}", f"{p_value:.3f}", *ends]
 
 
 def _draw_intervals(axes: "Axes", entries: "DataFrame") -> None:
@@ -367,9 +392,3 @@ def _draw_intervals(axes: "Axes", entries: "DataFrame") -> None:
 def chi_squared_tail(statistic: Tensor, df: int) -> Tensor:
     """The probability that a χ² variable with ``df`` degrees of freedom exceeds each statistic."""
     return torch.special.gammaincc(torch.full_like(statistic, df / 2), statistic / 2)
-
-
-def _quantile(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)

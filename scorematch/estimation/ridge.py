@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from scorematch.batch import Batch
 from scorematch.estimation.objective import objective_of
 from scorematch.estimation.parameters import Parameters
+from scorematch.estimation.sampling import Sampling
 from scorematch.estimation.solvers import minimise_quadratic
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.validators import check_positive
@@ -50,9 +51,9 @@ def ridge_solve(energy: Module, x: Tensor, /, ridge: float = 1e-3, **conditions:
     if x.ndim < 2 or x.numel() == 0 or not x.isfinite().all():
         raise ValueError("x must be a non-empty batch of finite rows, of shape (N, d).")
     parameters = Parameters(energy)
-    weights = torch.full((len(x),), 1 / len(x), dtype=torch.float64)
-    rows = Batch(x, conditions, weights)
-    with objective_of(parameters, ScoreMatchingLoss(reduction="none"), rows, weights.square()) as objective:
+    counts = torch.ones(len(x), dtype=torch.float64)
+    sampling = Sampling(counts / len(x), counts)
+    with objective_of(parameters, ScoreMatchingLoss(reduction="none"), Batch(x, conditions), sampling) as objective:
         if not objective.linear:
             names = objective.nonlinear_parameters()
             cause = f"is not linear in {', '.join(names[:4])}" if names else "is not linear in them jointly"
@@ -62,7 +63,7 @@ def ridge_solve(energy: Module, x: Tensor, /, ridge: float = 1e-3, **conditions:
             )
         gradient, hessian = objective.at_zero()
         hessian.diagonal().add_(2 * ridge)
-        theta, curvature = minimise_quadratic(objective, gradient, hessian)
+        theta, curvature = minimise_quadratic(objective, gradient, hessian, refine=ridge == 0)
     if not curvature.bounded(gradient):
         if ridge == 0:
             raise ValueError("The score is unbounded below on these rows. Use a positive ridge, or more rows.")

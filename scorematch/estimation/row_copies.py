@@ -1,29 +1,32 @@
 """Each row's derivatives in the parameters θ from one backward pass, by giving each row its own copy of θ."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from scorematch.batch import Batch
-from scorematch.derivatives.autograd import AutogradExpansion
-from scorematch.derivatives.expansion import ClosedForm, Energy, Expansion
+from scorematch.estimation.coordinate_groups import ByAutograd, CoordinateGroups
 from scorematch.estimation.parameters import Parameters
+from scorematch.rules.domains.metric import Metric
 from scorematch.rules.loss import ScoreMatchingLoss
 
+_SMALL_MATRIX = 512
 
-class ByAutograd(ClosedForm):
-    """An energy that is differentiated by plain autograd, where the fast path would cost more than it saves."""
 
-    def __init__(self, energy: Energy) -> None:
-        self.energy = energy
+class _ElementwiseProducts(TorchFunctionMode):
+    """Multiplies one row by a small matrix entry by entry. Under vmap, that is twice as quick as many tiny matmuls."""
 
-    def __call__(self, x: Tensor, **conditions: Any) -> Tensor:
-        return self.energy(x, **conditions)
-
-    def expand(self, x: Tensor, **conditions: Any) -> Expansion:
-        return AutogradExpansion(self.energy, x, conditions)
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if function in (torch.matmul, Tensor.matmul, Tensor.__matmul__) and len(args) == 2 and not kwargs:
+            row, matrix = args
+            if matrix.ndim == 2 and row.shape == (1, len(matrix)) and matrix.numel() <= _SMALL_MATRIX:
+                return (row[:, :, None] * matrix).sum(1)
+        return function(*args, **(kwargs or {}))
 
 
 class RowCopies:
@@ -49,13 +52,37 @@ class RowCopies:
     def _energy_of_one_row(self, theta: dict[str, Tensor], row: Tensor, own: dict[str, Tensor]) -> Tensor:
         conditions = dict(self._batch.conditions)
         conditions.update({name: value[None] for name, value in own.items()})
-        return torch.func.functional_call(self._parameters.module, theta, (row[None],), conditions).reshape(())
+        with _ElementwiseProducts():
+            return torch.func.functional_call(self._parameters.module, theta, (row[None],), conditions).reshape(())
 
     def row_gradients(self, values: Tensor) -> Tensor:
         """The gradients (B, P) in θ of values (B,) that were computed from ``energy``."""
         copies = list(self._copies.values())
         parts = torch.autograd.grad(values.sum(), copies, retain_graph=True, allow_unused=True)
         return self._parameters.gather(parts, (len(values),))
+
+    def add_hyvarinen_hessian(self, hessian: Tensor, metric: Metric, groups: CoordinateGroups) -> None:
+        """Add Σ_i w_i 2 J_iᵀ W_i J_i, with J = ∂s/∂θ, which is the Hessian of Hyvärinen's loss for a linear energy."""
+        assert self._batch.weights is not None, "An objective's rows always have weights."
+        weights = 2 * self._batch.weights[:, None]
+        score = self._score()
+        diagonal = weights * metric.weights.expand_as(score)
+        for mask, owners in zip(*groups, strict=True):
+            # Each column of J has at most one entry in this group, so one pass gives them all.
+            slopes = self.row_gradients(score @ mask)
+            # In a graphical model, few parameters touch any one coordinate.
+            used = slopes.abs().sum(0).nonzero()[:, 0]
+            slopes, owners = slopes[:, used], owners[used]
+            products = (diagonal[:, owners] * slopes).T @ slopes
+            hessian[used[:, None], used] += products * (owners[:, None] == owners)
+        if metric.removed is not None:
+            outward = self.row_gradients((score * metric.removed).sum(1))
+            hessian.addmm_(outward.T, weights * outward, alpha=-1)
+
+    def _score(self) -> Tensor:
+        x = self._batch.x.clone().requires_grad_()
+        (energy_gradient,) = torch.autograd.grad(self.energy(x).sum(), x, create_graph=True)
+        return -energy_gradient.flatten(1)
 
     def hessian_factors(self, loss: ScoreMatchingLoss, quadratic_kernel: bool) -> tuple[Tensor, Tensor]:
         """J and M, both (B, d, P), such that the Hessian of a row's loss S is the symmetric part of JᵀM.
@@ -64,9 +91,7 @@ class RowCopies:
         s, J = ∂s/∂θ, r = ∂S/∂s, F = ∂r/∂s and the total derivative R = dr/dθ, the factor is M = 2R - FJ. A quadratic
         kernel has R = FJ.
         """
-        x = self._batch.x.clone().requires_grad_()
-        (energy_gradient,) = torch.autograd.grad(self.energy(x).sum(), x, create_graph=True)
-        jacobian = self._row_jacobians(-energy_gradient.flatten(1))
+        jacobian = self._row_jacobians(self._score())
 
         # Tilting the energy by -⟨t, x⟩ adds t to the score, so derivatives in t at 0 are derivatives in s.
         tilt = torch.zeros_like(self._batch.x, requires_grad=True)

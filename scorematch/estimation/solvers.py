@@ -6,78 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from scorematch.estimation.objective import LocalQuadratic, Objective
-
-MAX_PARAMETERS = 6000
-"""The most parameters for which a Hessian is formed. It then takes 290 MB, and about a minute to decompose."""
+from scorematch.estimation.curvature import Curvature
+from scorematch.estimation.objective import MAX_PARAMETERS, LocalQuadratic, Objective
 
 # Near a minimum a handful of steps suffice. The rest are for the long, curved valleys of badly scaled rows.
 _NEWTON_STEPS = 200
 _POLISHING_STEPS = 5
 _LBFGS_STEPS = 500
-
-
-class Curvature:
-    """A Hessian's spectrum, after scaling its diagonal to 1 so that the units of the parameters do not matter.
-
-    Attributes:
-        scale: The factor of each entry of θ, of shape (P,). It is 0 for an entry that only shifts the energy.
-        values: The eigenvalues of the scaled Hessian in rising order, of shape (P,).
-        vectors: Its eigenvectors, as the columns of a matrix (P, P).
-        floor: The size below which an eigenvalue is mere rounding.
-        flat: Which eigenvalues are below the floor.
-        convex: Whether no eigenvalue is clearly negative.
-    """
-
-    def __init__(self, objective: Objective, theta: Tensor, hessian: Tensor) -> None:
-        if not hessian.isfinite().all():
-            raise ValueError(
-                "The energy's derivatives are not finite on x. Check that it is defined at every row and at its "
-                "starting parameters, give the domain, or standardise the rows."
-            )
-        # The share of the largest eigenvalue that rounding can reach: 2e-12 in float64. A nonlinear energy may have a
-        # curved valley of minima, along which what is left of the gradient adds to that.
-        power = 0.75 if objective.linear else 0.6
-        tolerance = objective.eps**power
-        diagonal = hessian.diagonal().abs()
-        largest = hessian.abs().amax(1)
-        fallback = torch.where(largest > 0, largest, 1)
-        self.scale = torch.where(diagonal > 0, diagonal, fallback).rsqrt()
-        # A row of the Hessian that is mere rounding would look like information once it was scaled up.
-        is_tiny = (largest > 0) & (largest < tolerance * largest.max().clamp_min(1))
-        for entry in is_tiny.nonzero()[:, 0].tolist():
-            if objective.only_shifts(theta, entry):
-                self.scale[entry] = 0
-        self.values, self.vectors = torch.linalg.eigh(self.scale[:, None] * hessian * self.scale)
-        self.floor = tolerance * self.values.abs().max().clamp_min(1)
-        self.flat = self.values.abs() <= self.floor
-        self.convex = bool(self.values[0] >= -self.floor)
-
-    def step(self, gradient: Tensor, damping: float = 0.0) -> Tensor:
-        """Newton's step with absolute eigenvalues, so that it goes downhill where the curvature is negative too."""
-        components = self.vectors.T @ (self.scale * gradient)
-        curvatures = (self.values.abs() + damping).clamp_min(self.floor)
-        return -self.scale * (self.vectors @ (components / curvatures))
-
-    def inverse(self) -> Tensor:
-        """A generalised inverse of the Hessian, which leaves out the flat directions."""
-        vectors = self.scale[:, None] * self.vectors[:, ~self.flat]
-        return vectors / self.values[~self.flat] @ vectors.T
-
-    def bounded(self, gradient: Tensor) -> bool:
-        """Whether a quadratic with this Hessian and gradient has a minimum."""
-        scaled = self.scale * gradient
-        slope_where_flat = (self.vectors[:, self.flat].T @ scaled).norm()
-        return self.convex and bool(slope_where_flat <= self.floor**0.5 * scaled.norm())
-
-    def identifies(self, contrasts: Tensor | None = None) -> Tensor:
-        """Whether each row of ``contrasts`` times θ, or else each entry of θ, is the same at all minima."""
-        along_flat = self.vectors[:, self.flat]
-        if contrasts is not None:
-            scale = torch.where(self.scale > 0, self.scale, self.scale.max().clamp_min(1))
-            scaled = contrasts * scale
-            along_flat = scaled @ along_flat / scaled.norm(dim=1, keepdim=True).clamp_min(1e-300)
-        return along_flat.norm(dim=1) <= 10 * self.floor**0.5
 
 
 class Solution(NamedTuple):
@@ -88,7 +23,7 @@ class Solution(NamedTuple):
     method: str
     converged: bool
     curvature: Curvature | None = None
-    gradient_covariance: Tensor | None = None
+    scatter: Tensor | None = None
 
 
 def minimise(objective: Objective) -> Solution:
@@ -120,7 +55,7 @@ def _minimise_linear(objective: Objective, start: Tensor) -> Solution:
             )
         local = objective.local(solved, hessian)
         if _is_negligible(objective, local, curvature.step(local.gradient), 0.75):
-            return Solution(solved, local.value, "closed form", True, curvature, local.gradient_covariance)
+            return Solution(solved, local.value, "closed form", True, curvature, local.scatter)
     # Where the score is 0, a robust loss is Hyvärinen's, so ``solved`` is a consistent start. But outliers can drag
     # it towards a local minimum that covers them too, so the solution without them is tried as well.
     starts = [solved, start]
@@ -132,10 +67,12 @@ def _minimise_linear(objective: Objective, start: Tensor) -> Solution:
     return _newton(objective, min(starts, key=objective.value), "Newton")
 
 
-def minimise_quadratic(objective: Objective, gradient: Tensor, hessian: Tensor) -> tuple[Tensor, Curvature]:
+def minimise_quadratic(
+    objective: Objective, gradient: Tensor, hessian: Tensor, refine: bool = True
+) -> tuple[Tensor, Curvature]:
     """The smallest θ that makes ⟨gradient, θ⟩ + ½ θᵀ hessian θ stationary in the directions where it is curved."""
-    curvature = Curvature(objective, torch.zeros_like(gradient), hessian)
-    return -curvature.inverse() @ gradient, curvature
+    curvature = Curvature(objective, torch.zeros_like(gradient), hessian, refine)
+    return -curvature.solve(gradient), curvature
 
 
 def _is_negligible(objective: Objective, local: LocalQuadratic, step: Tensor, power: float) -> bool:
@@ -168,7 +105,7 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
             polishing_steps = 0
         if is_near_stationary and moved is None:
             if curvature.convex:
-                return Solution(theta, local.value, method, True, curvature, local.gradient_covariance)
+                return Solution(theta, local.value, method, True, curvature, local.scatter)
             polishing_steps = 0
             moved = _leave_saddle(objective, theta, local, curvature)
         if moved is None:
@@ -185,7 +122,7 @@ def _newton(objective: Objective, theta: Tensor, method: str) -> Solution:
 
 def _leave_saddle(objective: Objective, theta: Tensor, local: LocalQuadratic, curvature: Curvature) -> Tensor | None:
     """A better θ along the direction of the most negative curvature."""
-    step = curvature.scale * curvature.vectors[:, 0] * (local.size or 1) ** 0.5
+    step = curvature.scale * curvature.vectors[:, curvature.values.argmin()] * (local.size or 1) ** 0.5
     return _backtrack(objective, theta, local.value, step)
 
 
@@ -197,7 +134,7 @@ def _has_collapsed(objective: Objective, theta: Tensor) -> bool:
 def _polish(objective: Objective, theta: Tensor, local: LocalQuadratic, curvature: Curvature) -> Tensor | None:
     """θ after a step that is too small for the loss to judge, or None if no such step is left."""
     # Damping by the gradient's size keeps convergence quadratic where the minima form a valley.
-    damping = float((curvature.scale * local.gradient).norm()) / (local.size or 1) ** 0.5
+    damping = float(curvature.components(local.gradient).norm()) / (local.size or 1) ** 0.5
     step = curvature.step(local.gradient, damping)
     # Such a valley shows in the Hessian only once the gradient is down to rounding.
     power = 1.2 if objective.linear else 1.6

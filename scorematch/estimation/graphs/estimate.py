@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from scorematch.estimation.conversions import Conversion, convert_rows
+from scorematch.estimation.doubts import rounding_warning
 from scorematch.estimation.graphs import edge_tests
 from scorematch.estimation.graphs.lasso import Lasso, NoMinimum, adjacency, norms
 from scorematch.estimation.graphs.models import Angles, PairwiseModel, Powers
 from scorematch.estimation.graphs.quadratic import Quadratic
 from scorematch.estimation.graphs.result import Graph
-from scorematch.estimation.rows import check_inside
+from scorematch.estimation.rows import check_inside, prepared_for
 from scorematch.inputs import as_kept_rows
+from scorematch.memory import check_memory
 from scorematch.rules.domains import Domain, Positive, require_domain
 from scorematch.threads import shares_cores
 from scorematch.validators import check_choice, check_count, check_positive
@@ -31,6 +33,11 @@ _COLLINEAR = 1e-9
 # The level that SoftPositive's weight approaches, in standard deviations. Levels from 1 to 3 found edges equally well
 # in simulations, and better than any sharp cap.
 _LEVEL = 2.0
+# The measured peak, in matrices of the size of K and in copies of the rows' statistics.
+_MATRICES = 30
+_ROW_COPIES = 24
+# The default path stops where noise sets in, which is usually within this many penalties.
+_USUAL_PATH = 10
 
 
 class SoftPositive(Positive):
@@ -90,7 +97,8 @@ def estimate_graph(
         The graph, with its edges, their strengths and the path. Printing it gives the table of edges.
 
     Raises:
-        ValueError: If a column is constant or determined by others, or the objective has no minimum at ``penalty``.
+        ValueError: If a column is constant or determined by others, the objective has no minimum at ``penalty``, or
+            the columns are too many for the memory.
 
     Example:
         >>> steps = torch.randn(500, 4, generator=torch.Generator().manual_seed(1))
@@ -107,6 +115,9 @@ def estimate_graph(
     kept = convert_rows(as_kept_rows(x), convert)
     rows = kept.values.detach().double()
     names = kept.columns
+    if isinstance(penalties, Iterable):
+        penalties = list(penalties)
+    _check_size(model, rows, penalties, penalty)
     if domain is not None and domain.normal(rows) is not None:
         raise ValueError(
             f"On {type(domain).__name__}, the other columns determine each one, so there is no graph to find. "
@@ -114,16 +125,26 @@ def estimate_graph(
         )
     check_inside(domain, kept)
     _check_rows(rows, names)
+    if blurred := rounding_warning(kept.values, names):
+        warn(blurred)
     if _orthant_power(domain) is not None:
         _check_zeros(rows, names, family)
     scales = torch.ones_like(rows[0])
     if adapt:
         scales, domain = _adapted(rows, domain, family)
-    quadratic = _quadratic(model, rows / scales, domain, multiplier, names)
+    # A Gaussian is the same family about any centre, and about the mean it loses no digits. The multiplier's ridge
+    # depends on the centre, which then moves only where the columns are adapted and 0 is not a bound.
+    centre = torch.zeros_like(scales)
+    may_move = multiplier == 1 or (adapt and _orthant_power(domain) is None)
+    if family == "gaussian" and linear and may_move:
+        centre = rows.mean(0)
+    quadratic = _quadratic(model, rows / scales, centre / scales, domain, multiplier, names)
     lasso = Lasso(quadratic, check_positive("tolerance", tolerance))
 
     def graph_of(level: float, couplings: Tensor) -> Graph:
         found = model.coefficients(couplings, quadratic.own(couplings), quadratic.spreads, scales)
+        if found.linear is not None and centre.any():
+            found = found._replace(linear=found.linear + found.interactions @ centre)
         return Graph(names, family, domain, len(rows), level, model.strength, found)
 
     solutions = _follow_path(lasso, _penalties(lasso.largest_penalty, penalties, penalty), penalty)
@@ -224,6 +245,22 @@ def _model(domain: Domain | None, family: str | None, linear: bool) -> tuple[str
     return family, Powers(a, b if linear else None, unbounded=domain is None)
 
 
+def _check_size(
+    model: PairwiseModel, rows: Tensor, penalties: int | Iterable[float] | None, wanted: float | None
+) -> None:
+    """Refuse columns whose matrices do not fit in memory. The path keeps one for each of its penalties."""
+    count, dim = rows.shape
+    size = model.shared(rows[:1]).values.numel()
+    graphs = len(_penalties(1.0, penalties, wanted))
+    if penalties is None:
+        graphs = min(graphs, _USUAL_PATH)
+    check_memory(
+        8 * ((_MATRICES + graphs) * size**2 + _ROW_COPIES * count * size),
+        f"A graph of {dim:,} columns and {count:,} rows",
+        "The need grows as the square of the number of columns, so select fewer.",
+    )
+
+
 def _check_rows(rows: Tensor, names: list[str]) -> None:
     if rows.ndim != 2 or rows.shape[1] < 2 or len(rows) < _MIN_ROWS:
         raise ValueError(f"A graph needs at least {_MIN_ROWS} rows of 2 columns, but x has shape {tuple(rows.shape)}.")
@@ -266,12 +303,12 @@ def _check_zeros(rows: Tensor, names: list[str], family: str) -> None:
 
 
 def _quadratic(
-    model: PairwiseModel, x: Tensor, domain: Domain | None, multiplier: float, names: list[str]
+    model: PairwiseModel, x: Tensor, centre: Tensor, domain: Domain | None, multiplier: float, names: list[str]
 ) -> Quadratic:
     if domain is None:
-        return Quadratic(model, x, torch.ones_like(x), torch.zeros_like(x), multiplier, names)
-    x = domain.prepare(x)
-    return Quadratic(model, x, domain.metric(x).weights, domain.metric_divergence(x), multiplier, names)
+        return Quadratic(model, x - centre, torch.ones_like(x), torch.zeros_like(x), multiplier, names)
+    x = prepared_for(domain, x)
+    return Quadratic(model, x - centre, domain.metric(x).weights, domain.metric_divergence(x), multiplier, names)
 
 
 def _penalties(largest: float, penalties: int | Iterable[float] | None, wanted: float | None) -> list[float]:
