@@ -1,6 +1,6 @@
 """Batches as a pure function of the seed and their number, so that a run can continue from any step."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -29,6 +29,18 @@ def resample_by_weight(batch: Batch, seed: int) -> Batch:
         return batch
     positions = resample(batch.weights.numpy(), Order.RESAMPLE.generator(seed))
     return replace(batch[positions], weights=None)
+
+
+def regrouped(batches: Iterable[Batch], size: int) -> Iterator[Batch]:
+    """The same rows in the same order, in batches of one size. Rows that are left over at the end are dropped."""
+    waiting: list[Batch] = []
+    for batch in batches:
+        waiting.append(batch)
+        if sum(map(len, waiting)) >= size:
+            rows = Batch.cat(waiting)
+            usable = len(rows) // size * size
+            yield from rows[:usable].split(size)
+            waiting = [rows[usable:]]
 
 
 class Shuffle:
@@ -83,16 +95,23 @@ class Epochs:
         length: The number of batches in an epoch.
         first: Gives the number of the batch that is due. If that lies inside an epoch, the rest of it is served.
         rows: The number of rows, if it is known.
+        end: Gives the number of the batch with which the next epoch starts, if epochs may be shorter than ``length``.
     """
 
     def __init__(
-        self, batches: Callable[[int], Iterator[Any]], length: int, first: Callable[[], int], rows: int | None = None
+        self,
+        batches: Callable[[int], Iterator[Any]],
+        length: int,
+        first: Callable[[], int],
+        rows: int | None = None,
+        end: Callable[[], int] | None = None,
     ) -> None:
         # Lightning's Tuner tries no batch that is longer than a loader's dataset.
         self.dataset = None if rows is None else range(rows)
         self._open = batches
         self._length = length
         self._first = first
+        self._end = end
         self._batches: Iterator[Any] = iter(())
         self._next: int | None = None
 
@@ -104,7 +123,7 @@ class Epochs:
         # Going on with the same iterator keeps a loader's workers alive from one epoch to the next.
         if first != self._next:
             self._batches = self._open(first)
-        remaining = self._length - first % self._length
+        remaining = self._end() - first if self._end else self._length - first % self._length
         for number, batch in enumerate(islice(self._batches, remaining), first):
             self._next = number + 1
             yield batch

@@ -1,13 +1,14 @@
 """What every source is asked, and what it gives."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from scorematch.batch import Batch
 from scorematch.data.condition_columns import Columns
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.options import DataOptions
+from scorematch.data.sources.processes import Processes, current_readers
 from scorematch.data.sources.rows import SampleSync
 from scorematch.rules.domains import Domain
 from scorematch.tables.table import Table
@@ -28,6 +29,7 @@ class SourceArguments:
     seed: int
     sync_initial_sample: SampleSync | None
     domain: Domain | None = None
+    processes: Processes = field(default_factory=current_readers)
 
     def __post_init__(self) -> None:
         if self.options.batch_size < 1:

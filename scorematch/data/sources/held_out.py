@@ -10,6 +10,7 @@ from scorematch.data.condition_columns import Columns
 from scorematch.data.sources.base import SourceArguments
 from scorematch.data.sources.items import ItemParser, ModuleLoaders, first_chunks
 from scorematch.data.sources.rows import as_names, carried_columns, given_of, sample_size
+from scorematch.data.sources.shards import joined_table
 from scorematch.data.sources.table_rows import TableRows
 from scorematch.data.splits import MAX_HELD_OUT
 from scorematch.tables.names import listing
@@ -17,6 +18,9 @@ from scorematch.tables.table import Table, read_matching
 
 # Held-out items stay in memory, so large ones are fewer, but never too few for a standard error.
 _MIN_HELD_OUT_ITEMS = 256
+
+ELSEWHERE = object()
+"""Stands for held-out rows that only other processes have."""
 
 
 def max_held_out(shape: tuple[int, ...]) -> int:
@@ -44,6 +48,17 @@ class _HeldOutReader:
         self._train_given = train_given
 
     def read(self, part: str, source: Any, given: Any, weights: Any) -> TableRows:
+        table = None
+        if source is not ELSEWHERE:
+            table, given, weights = self._read_own(part, source, given, weights)
+        if self._arguments.processes.count > 1:
+            table, given, weights = joined_table(self._arguments.processes, table, given, weights)
+        assert table is not None
+        prefix = "val_" if part == "validation" else ""
+        return self._with_training_names(part, TableRows.of(table, given, weights, prefix))
+
+    def _read_own(self, part: str, source: Any, given: Any, weights: Any) -> tuple[Table, Any, Any]:
+        """This process's table, with the ``given`` and ``weights`` that go with it."""
         if self._is_read_by_item(source):
             parser = ItemParser.of(self._arguments)
             chunks = parser.chunks(source, self._arguments.options.batch_size)
@@ -57,8 +72,7 @@ class _HeldOutReader:
             given = self._condition_names(part, source)
         if not isinstance(source, Table):
             source = self._read_table(source, given, weights)
-        prefix = "val_" if part == "validation" else ""
-        return self._with_training_names(part, TableRows.of(source, given, weights, prefix))
+        return source, given, weights
 
     def _is_read_by_item(self, source: Any) -> bool:
         if isinstance(source, Dataset):

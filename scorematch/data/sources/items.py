@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from scorematch.batch import Batch
 from scorematch.data.condition_columns import Columns
 from scorematch.data.sources.base import SourceArguments
+from scorematch.data.sources.collation import RowsFirst
 from scorematch.data.sources.rows import as_names, given_values, raw_batch
 from scorematch.tables.in_memory import is_input_with_labels
 from scorematch.tables.names import listing
@@ -93,8 +94,10 @@ class ItemParser:
 
     def chunks(self, data: Any, batch_size: int, workers: int = 0) -> Iterator[ItemChunk]:
         """One pass over a Dataset's items, or over anything else's batches."""
+        if isinstance(data, ModuleLoaders):
+            return map(self.unpack, data.batches(bool(self.conditional)))
         if not isinstance(data, Dataset):
-            return map(self.unpack, data)
+            return map(self.unpack, map(RowsFirst(data, bool(self.conditional)), data))
         collated = _Collated(data, self, batch_size)
         return iter(DataLoader(collated, batch_size=None, num_workers=workers, collate_fn=unchanged))
 
@@ -108,7 +111,7 @@ class ItemParser:
                     'The items hold no conditions. Give (x, c) pairs, or dicts with the keys "x" and "given".'
                 )
             return _ItemParts(item[0], item[1], has_more=len(item) > 2)
-        # A single item that is a list may be a row of numbers. A loader's batch never is.
+        # A single item that is a list may be a row of numbers. In a loader's batch, those have been stacked.
         if is_sequence and (batch_axes or is_input_with_labels(item)):
             return _ItemParts(item[0], None, has_more=len(item) > 1)
         return _ItemParts(item, None, has_more=False)
@@ -182,17 +185,42 @@ class ModuleLoaders:
 
     def __init__(self, module: LightningDataModule, loaders: Any) -> None:
         self.module = module
-        is_several = isinstance(loaders, list | tuple) and all(isinstance(part, DataLoader) for part in loaders)
-        self.loaders = loaders if is_several else [loaders]
+        parts = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
+        is_several = isinstance(parts, list | tuple) and all(isinstance(part, DataLoader | None) for part in parts)
+        self.loaders = [loader for loader in (parts if is_several else [loaders]) if not _is_empty(loader)]
 
     def __len__(self) -> int:
         return sum(map(len, self.loaders))
 
-    def __iter__(self) -> Iterator[Any]:
+    def batches(self, has_pairs: bool) -> Iterator[Any]:
+        """One pass over each loader in turn. The hooks get the batches as the loaders give them."""
         for index, loader in enumerate(self.loaders):
+            rows_first = RowsFirst(loader, has_pairs)
             for batch in loader:
                 batch = self.module.on_before_batch_transfer(batch, index)
-                yield self.module.on_after_batch_transfer(batch, index)
+                yield rows_first(self.module.on_after_batch_transfer(batch, index))
+
+
+def _is_empty(loader: Any) -> bool:
+    return loader is None or stated_length(loader) == 0
+
+
+def stated_length(data: Any) -> int | None:
+    """The length, if there is one. A loader has a ``__len__`` even if its IterableDataset has none."""
+    try:
+        return len(data)
+    except (TypeError, NotImplementedError):
+        return None
+
+
+def set_epoch(data: Any, epoch: int) -> None:
+    """Tell a loader's sampler which pass is next. A ``DistributedSampler`` would otherwise repeat one order."""
+    for loader in data.loaders if isinstance(data, ModuleLoaders) else [data]:
+        if isinstance(loader, DataLoader):
+            outer = [loader.sampler, loader.batch_sampler]
+            for sampler in (*outer, *(getattr(sampler, "sampler", None) for sampler in outer)):
+                if sampler is not None and hasattr(sampler, "set_epoch"):
+                    sampler.set_epoch(epoch)
 
 
 class _Collated(IterableDataset[ItemChunk]):

@@ -1,15 +1,15 @@
-"""Rows that are read as they are needed: a map-style Dataset, or a stream of batches."""
+"""Rows that are read as they are needed, and the source for a map-style Dataset."""
 
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from scorematch.batch import Batch
 from scorematch.data.batches import Shuffle, Shuffled
@@ -24,28 +24,33 @@ from scorematch.data.sources.rows import (
     from_state,
     given_of,
     given_values,
-    holds_values,
     metadata_batch,
     positions_of,
     require_rows,
     sample_size,
     to_state,
-    weight_values,
     weighted_indices,
     weights_of,
-    with_condition_codes,
 )
-from scorematch.data.splits import row_keys, split_rows
+from scorematch.data.sources.shards import (
+    layout_of,
+    require_one_layout,
+    rows_digest,
+)
+from scorematch.data.splits import split_rows
 from scorematch.tables.table import Table, read_table
-from scorematch.warning import warn
+from scorematch.validators import check_weights
 
 _ITEMS_AT_ONCE = 1024
+# So many items, spread over a Dataset, show whether the processes have the same one.
+_COMPARED_ITEMS = 64
+JOINED = "The processes hold different rows, which are joined."
 
 _ReadTask = tuple[int, np.ndarray]
 """The seed for the items' random transforms, and the positions of the items to read."""
 
 
-class _LazySource(ABC):
+class LazySource(ABC):
     """Reads its first rows once. They fix the columns, and are the sample and the held-out rows."""
 
     count: int | None
@@ -60,6 +65,7 @@ class _LazySource(ABC):
             raise ValueError("A Dataset has no column of weights. Pass one weight an item, as sm.fit(weights=...).")
         self._data = data
         self._arguments = arguments
+        self._processes = arguments.processes
         self._parser = ItemParser.of(arguments)
         if arguments.sync_initial_sample is None:
             self._reading = self._read()
@@ -129,36 +135,51 @@ class _LazySource(ABC):
         return self._first[np.isin(positions_of(self._first), positions)]
 
 
-class DatasetSource(_LazySource, Shuffled):
+class DatasetSource(LazySource, Shuffled):
     """The ``Source`` for a map-style Dataset.
 
-    A batch's items and the seeds of their transforms follow from its number, whichever worker reads it.
+    A batch's items and the seeds of their transforms follow from its number, whichever worker reads it. If the
+    processes have different Datasets, those count as one, laid end to end. Each process then reads the items that it
+    holds, and sends them to the others.
     """
-
-    reads_own_share = True
 
     def __init__(self, data: Any, arguments: SourceArguments) -> None:
         size = len(data)
         given = given_values(arguments.given, size)
         weights = None
         if arguments.weights is not None and not isinstance(arguments.weights, str):
-            weights = weight_values(arguments.weights, size)
-        self._metadata = metadata_batch(size, given, weights)
+            weights = check_weights("weights", arguments.weights, size)
+        metadata = metadata_batch(size, given, weights)
+        self._own = range(size)
+        self.reads_own_share = not _are_shards(data, arguments)
+        if not self.reads_own_share:
+            shards = arguments.processes.gather(metadata)
+            require_one_layout([layout_of(shard, ["of a Dataset"]) for shard in shards])
+            start = sum(map(len, shards[: arguments.processes.rank]))
+            self._own = range(start, start + size)
+            metadata = Batch.cat(shards)
+        if metadata.weights is not None:
+            metadata = replace(metadata, weights=metadata.weights / metadata.weights.max())
+        self._metadata = metadata
         super().__init__(data, arguments)
+        if not self.reads_own_share:
+            self.notes.append(JOINED)
 
         self._train, val, test = self._split(self._shape)
         self._divide(self._train, val, test)
-        if given:
+        if given := given_of(metadata):
             self.given.append(given)
         train_weights = weights_of(self._metadata[self._train])
         self._shuffle = Shuffle(len(self._train), arguments.options.batch_size, arguments.seed, train_weights)
         self.count = len(self._train)
         self.batch_size = self._shuffle.batch_size
         self.batches_per_pass = self._shuffle.batches_per_pass
-        self.fingerprint = digest_of(size, self._reading, given, weights)
+        self.fingerprint = digest_of(len(metadata), self._reading, given, weights_of(metadata))
 
     def batches(self, first: int, rank: int, processes: int) -> Iterator[Batch]:
-        chunks = self._loader(self._training_tasks(first, rank, processes))
+        if not self.reads_own_share:
+            rank, processes = 0, 1
+        chunks = self._chunks(self._training_tasks(first, rank, processes))
         return (self._clean(chunk.rows) for chunk in chunks)
 
     def _training_tasks(self, first: int, rank: int, processes: int) -> Iterator[_ReadTask]:
@@ -176,24 +197,39 @@ class DatasetSource(_LazySource, Shuffled):
         return positions[train], positions[val], positions[test]
 
     def _read_first(self) -> tuple[ItemChunk, dict[str, Any]]:
-        size = len(self._data)
+        size = len(self._metadata)
         seed = self._arguments.seed
         require_rows(size, size, (1,))
         # How many items fit in memory depends on their shape, so one is read first.
-        shape = self._reader()[0, np.arange(1)].shape
+        shape = self._processes.gather(self._reader().read(0, np.array([self._own.start])).shape)[0]
         train, val, test = self._split(shape)
         sample = Order.SAMPLE.generator(seed).permutation(train)[: sample_size(shape)]
         positions = np.sort(np.concatenate([sample, val, test]))
         parts = np.array_split(positions, math.ceil(len(positions) / _ITEMS_AT_ONCE))
         tasks = [(Noise.FIRST_ITEMS.seed(seed, number), part) for number, part in enumerate(parts)]
-        first, _, _ = first_chunks(self._loader(tasks), lambda shape: len(positions))
+        first, _, _ = first_chunks(self._chunks(tasks), lambda shape: len(positions))
         rows = replace(first.rows, positions=positions)
         return first._replace(rows=rows), {"size": size}
 
     def _reader(self) -> "_ItemReader":
-        return _ItemReader(self._data, self._parser, self._metadata)
+        return _ItemReader(self._data, self._parser, self._metadata, self._own)
 
-    def _loader(self, tasks: Iterable[_ReadTask]) -> DataLoader[ItemChunk]:
+    def _chunks(self, tasks: Iterable[_ReadTask]) -> Iterator[ItemChunk]:
+        """The items of each task, whichever processes hold them."""
+        if self.reads_own_share:
+            yield from self._loader(tasks)
+            return
+        chunks = iter(self._loader(tasks))
+        while True:
+            with self._processes.failing_together():
+                own = list(itertools.islice(chunks, 1))
+            if not own:
+                return
+            shards = [chunk for chunk in self._processes.gather(own[0]) if chunk is not None]
+            require_one_layout([layout_of(chunk.rows, chunk.labels or chunk.shape) for chunk in shards])
+            yield shards[0]._replace(rows=Batch.cat([chunk.rows for chunk in shards]))
+
+    def _loader(self, tasks: Iterable[_ReadTask]) -> DataLoader[Any]:
         return DataLoader(
             self._reader(),
             batch_size=None,
@@ -205,111 +241,42 @@ class DatasetSource(_LazySource, Shuffled):
         )
 
 
-class _ItemReader(Dataset[ItemChunk]):
+def _are_shards(dataset: Any, arguments: SourceArguments) -> bool:
+    """Whether the processes have different Datasets."""
+    if arguments.processes.count == 1:
+        return False
+    size = len(dataset)
+    if not size:
+        raise ValueError("The data hold no items.")
+    reader = _ItemReader(dataset, ItemParser.of(arguments), metadata_batch(size, {}, None), range(size))
+    positions = np.unique(np.linspace(0, size - 1, _COMPARED_ITEMS).astype(int))
+    once, again = (rows_digest(reader.read(0, positions).rows) for _ in range(2))
+    if not any(arguments.processes.gather(once != again)):
+        return arguments.processes.differ((size, once))
+    # Items that differ from one reading to the next would differ between the processes in any case.
+    chosen = np.asarray(dataset.indices) if isinstance(dataset, Subset) else None
+    return arguments.processes.differ((size, digest_of(chosen)))
+
+
+class _ItemReader(Dataset[ItemChunk | None]):
     """What a worker needs to read a batch. It is indexed by a whole task, and not by one position."""
 
-    def __init__(self, dataset: Any, parser: ItemParser, metadata: Batch) -> None:
+    def __init__(self, dataset: Any, parser: ItemParser, metadata: Batch, own: range) -> None:
         self.dataset = dataset
         self.parser = parser
         self.metadata = metadata
+        self.own = own
 
-    def __getitem__(self, task: _ReadTask) -> ItemChunk:
+    def __getitem__(self, task: _ReadTask) -> ItemChunk | None:
+        """Those of the task's items that this process holds, or None if it holds none."""
         seed, positions = task
+        positions = positions[(self.own.start <= positions) & (positions < self.own.stop)]
+        return self.read(seed, positions) if len(positions) else None
+
+    def read(self, seed: int, positions: np.ndarray) -> ItemChunk:
         with all_seeded(seed):
-            chunk = self.parser.collate(self.dataset[position] for position in positions.tolist())
+            chunk = self.parser.collate(self.dataset[position - self.own.start] for position in positions.tolist())
         assert chunk is not None
         metadata = self.metadata[positions]
         conditions = metadata.conditions or chunk.rows.conditions
         return chunk._replace(rows=Batch(chunk.rows.x, conditions, metadata.weights, positions))
-
-
-class StreamSource(_LazySource):
-    """The ``Source`` for a loader or an IterableDataset, whose batches come in its own order.
-
-    Rows are held out from the stream's start. They have no positions, so later passes recognise them by their values.
-    """
-
-    reads_own_share = False
-
-    def __init__(self, data: Any, arguments: SourceArguments) -> None:
-        if arguments.weights is not None or holds_values(arguments.given):
-            raise ValueError(
-                "A stream's rows have no positions to match given= or weights= to. Put conditions in the items, and "
-                "draw rows by weight with a sampler, or pass a map-style Dataset."
-            )
-        super().__init__(data, arguments)
-        max_rows = max_held_out(self._shape)
-        train, val, test = split_rows(len(self._first), arguments.fractions, arguments.seed, max_rows=max_rows)
-        positions = positions_of(self._first)
-        self._divide(positions[train], positions[val], positions[test])
-
-        # A value that recurs is a tie, which training must see its share of. So only unique rows are kept from it.
-        keys = row_keys(with_condition_codes(self._first))
-        distinct, counts = np.unique(keys, return_counts=True)
-        self._held_out_keys = np.intersect1d(keys[np.concatenate([val, test])], distinct[counts == 1])
-
-        reading = self._reading
-        self.batch_size = math.ceil(len(reading["first"]["x"]) / reading["blocks"])
-        if reading["is_all"]:
-            self.count = len(self.head.sample)
-            self.batches_per_pass = reading["blocks"]
-        else:
-            self.count = None
-            self.batches_per_pass = reading["size"]
-        self.fingerprint = digest_of(reading)
-
-    def batches(self, first: int, rank: int, processes: int) -> Iterator[Batch]:
-        chunks: Iterator[ItemChunk] = iter(())
-        for number in itertools.count(first):
-            with all_seeded(Noise.ITEMS.seed(self._arguments.seed, number)):
-                chunk = next(chunks, None)
-                if chunk is None:
-                    chunks = self._new_pass()
-                    chunk = next(chunks, None)
-            # A generator is empty from its second pass on.
-            if chunk is None:
-                yield from self._from_memory(number)
-                return
-            yield self._without_held_out(self._clean(chunk.rows))
-
-    def _read_first(self) -> tuple[ItemChunk, dict[str, Any]]:
-        held_out_splits = len([fraction for fraction in self._arguments.fractions if fraction > 0])
-
-        def wanted(shape: tuple[int, ...]) -> int:
-            return sample_size(shape) + held_out_splits * max_held_out(shape)
-
-        first, chunk_count, is_all = first_chunks(self._new_pass(), wanted)
-        return first, {"blocks": chunk_count, "is_all": is_all, "size": self._stated_batches()}
-
-    def _stated_batches(self) -> int | None:
-        """The number of batches in a pass, if the stream has a length."""
-        if not isinstance(self._data, Sized):
-            return None
-        try:
-            length = len(self._data)
-        except TypeError:
-            # A loader has a __len__ even if its IterableDataset has none.
-            return None
-        if isinstance(self._data, Dataset):
-            return math.ceil(length / self._arguments.options.batch_size)
-        return length
-
-    def _new_pass(self) -> Iterator[ItemChunk]:
-        options = self._arguments.options
-        return self._parser.chunks(self._data, options.batch_size, options.num_workers)
-
-    def _without_held_out(self, rows: Batch) -> Batch:
-        held_out = self._held_out_keys
-        if not len(held_out):
-            return rows
-        keys = row_keys(with_condition_codes(rows))
-        # The held-out keys are sorted. A key past the last of them wraps round to the first, which it cannot equal.
-        nearest = held_out[np.searchsorted(held_out, keys) % len(held_out)]
-        return rows[nearest != keys]
-
-    def _from_memory(self, first: int) -> Iterator[Batch]:
-        sample = self.head.sample
-        if self.count is None:
-            warn(f"The stream cannot be read again, so training goes on with its first {len(sample):,} rows.")
-        shuffle = Shuffle(len(sample), self.batch_size, self._arguments.seed)
-        return (sample[shuffle(number)] for number in itertools.count(first))
