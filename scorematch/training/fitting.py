@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from lightning import Trainer
 from torch import nn
 
+from scorematch.data.sources.processes import reading_together
 from scorematch.model.fitted import FittedModel
 from scorematch.progress import shown
 from scorematch.rules.domains import Domain
@@ -19,6 +20,7 @@ from scorematch.training.config.overrides import CONDITIONAL_DEFAULT, compose_co
 from scorematch.training.config.settings import Settings, validated
 from scorematch.training.early_stopping import DivergenceError
 from scorematch.training.loop import distributed
+from scorematch.training.loop.callbacks import schedule_with_callbacks
 from scorematch.training.loop.run_module import RunModule
 from scorematch.training.loop.session import RunSession
 from scorematch.training.reports import likelihood, metrics, summary
@@ -27,7 +29,12 @@ from scorematch.training.run_log import log
 from scorematch.training.setup import resuming
 from scorematch.training.setup.arguments import FitArguments
 from scorematch.training.setup.builder import build_domain_and_loss, build_training_setup
-from scorematch.training.setup.data_loading import has_too_few_rows, load_data, with_dependent_columns_decided
+from scorematch.training.setup.data_loading import (
+    has_too_few_rows,
+    load_data,
+    require_same_rows,
+    with_dependent_columns_decided,
+)
 from scorematch.training.steps import diffusion
 from scorematch.warning import warn
 
@@ -122,29 +129,34 @@ def run(
     """Train by a config that was composed from the ``implied`` overrides and the user's own."""
     started = time.perf_counter()
     resolved = _resolve_config(config, overrides, folder, arguments)
-    if not resolved.is_resumed and has_too_few_rows(resolved.settings, resolved.arguments):
-        kept = [override for override in [*implied, *overrides] if override not in CONDITIONAL_DEFAULT]
-        simpler = "model=bounded" if resolved.settings.domain else "model=stack"
-        resolved = _resolve_config(compose_config([simpler, *kept]), overrides, folder, arguments)
-    settings, arguments, run_folder, is_resumed = resolved
-    settings = with_dependent_columns_decided(settings, arguments.energy)
     with ExitStack() as resources:
-        # Make the Trainer, seed torch and start the log.
-        session = RunSession(resources, settings, run_folder, is_resumed)
+        # Make the Trainer, start any other processes, seed torch and start the log.
+        session = RunSession(resources, resolved.settings, resolved.folder, resolved.is_resumed)
 
         # Read, split and preprocess the rows.
-        domain, loss = build_domain_and_loss(settings, arguments)
-        data, truth = load_data(
-            settings,
-            replace(arguments, domain=domain),
-            session.trainer,
-            session.sync_initial_sample,
-            traits_of(loss).robust,
-        )
+        with reading_together(session.processes):
+            are_few = not resolved.is_resumed and has_too_few_rows(resolved.settings, resolved.arguments)
+            if all(session.processes.gather(are_few)):
+                kept = [override for override in [*implied, *overrides] if override not in CONDITIONAL_DEFAULT]
+                simpler = "model=bounded" if resolved.settings.domain else "model=stack"
+                resolved = _resolve_config(compose_config([simpler, *kept]), overrides, folder, arguments)
+                session.change_recipe(resolved.settings)
+            arguments = resolved.arguments
+            settings = with_dependent_columns_decided(resolved.settings, arguments.energy)
+            domain, loss = build_domain_and_loss(settings, arguments)
+            data, truth = load_data(
+                settings,
+                replace(arguments, domain=domain),
+                session.trainer,
+                session.sync_initial_sample,
+                traits_of(loss).robust,
+            )
+            require_same_rows(data, session.processes)
         checkpoint = session.read_checkpoint(data.fingerprint)
 
         # Build the energy, start it from the data, and try the loss on it.
         setup = build_training_setup(settings, data, truth, arguments.energy, loss, session.trainer.is_global_zero)
+        setup = replace(setup, schedule=schedule_with_callbacks(setup.schedule, session.trainer))
 
         # Train. Lightning calls RunModule.training_step for each batch.
         recorder = session.start_recording(setup, checkpoint, swept_keys(overrides))

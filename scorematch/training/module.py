@@ -5,18 +5,26 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from scorematch.batch import Batch
 from scorematch.data.datamodule import TableDataModule
 from scorematch.data.seeds import Noise, seeded
+from scorematch.data.sources.collation import RowsFirst
+from scorematch.data.sources.processes import Processes
 from scorematch.data.sources.rows import sample_size
+from scorematch.data.sources.shards import interleaved, without_repeats
+from scorematch.data.splits import row_keys
+from scorematch.energies.protocols import SupportsValidationHook
+from scorematch.hooks import accepts, implements
 from scorematch.inputs import evaluating, input_dtype, trainable_parameters
 from scorematch.model.storage import load_weights
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss
 from scorematch.training import private
+from scorematch.training.setup.data_loading import require_same_rows
 from scorematch.training.steps.hook_data import HookData, batch_from_loader, initialize, needs_data
 from scorematch.training.steps.row_losses import call_loss
 from scorematch.training.steps.training_step import mean_terms, step_loss, touching_all
@@ -43,6 +51,9 @@ class EnergyModule(LightningModule):
         optimizer: A function of the energy's parameters and any of the loss's. By default Adam at its default rate.
         initialize: Whether the first ``fit`` calls the energy's ``initialize``. Turn it off for a trained energy.
 
+    Attributes:
+        lr: If it is set, as Lightning's ``Tuner.lr_find`` does, it replaces the learning rate of ``optimizer``.
+
     Example:
         >>> import lightning
         >>> import scorematch as sm
@@ -63,10 +74,14 @@ class EnergyModule(LightningModule):
         super().__init__()
         self.energy = energy
         self.loss = ScoreMatchingLoss() if loss is None else loss
+        self.lr: float | None = None
         self._make_optimizer = optimizer
         self._needs_initializing = initialize
         self._hook_data: HookData | None = None
         self._validation: Validation | None = None
+        self._is_tuning = False
+        self._rate_probe: tuple[Batch, Tensor] | None = None
+        self._rows_first: dict[str, RowsFirst] = {}
 
     def forward(self, x: Tensor, **conditions: Any) -> Tensor:
         """The energy of each row.
@@ -81,6 +96,12 @@ class EnergyModule(LightningModule):
         return self.energy(x, **conditions)
 
     def setup(self, stage: str) -> None:
+        # The Tuner runs its trials after this hook, and before on_fit_start.
+        self._is_tuning = stage == "fit"
+        self._rate_probe = None
+        datamodule = getattr(self.trainer, "datamodule", None)
+        if isinstance(datamodule, TableDataModule):
+            require_same_rows(datamodule, self._processes())
         if stage != "fit" or not needs_data(self.energy):
             return
         strategy = self.trainer.strategy
@@ -90,30 +111,83 @@ class EnergyModule(LightningModule):
             # A data-dependent start may differ between processes, even in its shapes.
             load_weights(self.energy, strategy.broadcast(self.energy.state_dict()), "the first process")
         self._needs_initializing = False
+        self._rows_first = {}
+        self._restart_averages()
+
+    def _restart_averages(self) -> None:
+        """Averaging callbacks copied this module before ``initialize``, which may have changed its shapes."""
+        for callback in private.callbacks_of(self.trainer):
+            if isinstance(callback, WeightAveraging) and implements(self.energy, SupportsValidationHook):
+                # A review keeps its decisions in buffers, and those have no mean.
+                private.average_only_parameters(callback)
+            if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+                callback.setup(self.trainer, self, "fit")
+
+    def _processes(self) -> Processes:
+        if not torch.distributed.is_available() or not torch.distributed.is_initialized():
+            return Processes()
+        return Processes(self.global_rank, self.trainer.world_size)
+
+    def on_fit_start(self) -> None:
+        self._is_tuning = False
+
+    def teardown(self, stage: str) -> None:
+        self._rows_first = {}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._needs_initializing = False
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return self._make_optimizer(self._trained_parameters())
+        optimizer = self._make_optimizer(self._trained_parameters())
+        if self.lr is not None:
+            for group in optimizer.param_groups:
+                group["lr"] = self.lr
+        return optimizer
 
     def _trained_parameters(self) -> list[nn.Parameter]:
         # A loss may hold the energy too, and no parameter may be listed twice.
         return list(dict.fromkeys(trainable_parameters(self.energy) + trainable_parameters(self.loss)))
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
-        value, calls = step_loss(self.energy, batch_from_loader(batch, self.energy), self.loss)
+        rows = self._batch(batch, self.trainer.train_dataloader, "train")
+        value, calls = step_loss(self.energy, rows, self.loss)
+        if private.is_finding_rate(self.trainer):
+            value = self._loss_for_rate_finder(rows) + (value - value.detach())
         if self.logger is not None:
             self.log_dict({f"train/{name}": mean for name, mean in mean_terms(calls).items()})
         if self.trainer.world_size > 1:
             return touching_all(value, self._trained_parameters())
         return value
 
+    def _loss_for_rate_finder(self, batch: Batch) -> Tensor:
+        """The loss in a form that Lightning's finder can read: positive, and free of the batches' noise.
+
+        The finder stops once the loss exceeds four times its lowest value, which a negative loss does at once. And it
+        takes slopes between rates that differ by 1e-9, so any noise would outweigh them. So this is the exponential of
+        the change in the loss of the trial's first batch.
+        """
+        if self._rate_probe is not None:
+            batch = self._rate_probe[0]
+        with torch.no_grad(), evaluating(self.energy), seeded(0, self.device):
+            value = step_loss(self.energy, batch, self.loss).value.detach()
+        if self._rate_probe is None:
+            self._rate_probe = batch, value
+        first = self._rate_probe[1]
+        return ((value - first) / first.abs().clamp(min=1)).exp()
+
+    def _batch(self, item: Any, loader: Any, stage: str) -> Batch:
+        """What this loader gave, with the rows along the first axis."""
+        if isinstance(loader, list | tuple) and len(loader) == 1:
+            loader = loader[0]
+        if stage not in self._rows_first or self._rows_first[stage].loader is not loader:
+            self._rows_first[stage] = RowsFirst(loader, accepts(self.energy.forward, "given", by_name=True))
+        return batch_from_loader(self._rows_first[stage](item), self.energy)
+
     def validation_step(self, batch: Any, batch_index: int) -> None:
-        self._log_held_out("val", batch_from_loader(batch, self.energy))
+        self._log_held_out("val", self._batch(batch, self.trainer.val_dataloaders, "val"))
 
     def test_step(self, batch: Any, batch_index: int) -> None:
-        self._log_held_out("test", batch_from_loader(batch, self.energy))
+        self._log_held_out("test", self._batch(batch, self.trainer.test_dataloaders, "test"))
 
     def on_train_start(self) -> None:
         if self.global_step == 0:
@@ -135,7 +209,7 @@ class EnergyModule(LightningModule):
         self._validation = None
 
     def _begin_validation(self, is_last: bool = False) -> None:
-        if self._hook_data is None:
+        if self._hook_data is None or self._is_tuning:
             return
         data = self._hook_data.to(self.device, input_dtype(self.energy))
         self._validation = Validation(self.energy, data, self.loss)
@@ -158,27 +232,36 @@ class EnergyModule(LightningModule):
         if isinstance(datamodule, TableDataModule):
             return HookData.of(datamodule)
         train_loader, val_loader = private.fit_loaders(self.trainer)
-        train = self._first_rows(train_loader)
+        train = self._joined(self._first_rows(train_loader))
         if train is None:
             warn("The training loader can be read only once, so the energy's hooks get no rows.")
             return None
-        val = self._first_rows(val_loader)
+        val = self._joined(self._first_rows(val_loader))
         if val is None:
             val = train[:_STAND_IN_ROWS]
         return HookData(train, val, val)
 
+    def _joined(self, rows: Batch | None) -> Batch | None:
+        """A sample of all the processes' rows, as each may have a shard."""
+        shards = [shard for shard in self._processes().gather(rows) if shard]
+        if len(shards) < 2:
+            return shards[0] if shards else None
+        keys = [row_keys(shard.x.reshape(len(shard), -1).double().cpu()) for shard in shards]
+        shards = [shard.to(torch.device("cpu")) for shard in shards]
+        return interleaved(without_repeats(shards, keys))[: sample_size(shards[0].x.shape[1:])]
+
     def _first_rows(self, loader: Any) -> Batch | None:
         """A sample from the start of a loader, or None if there is none or reading it would use it up."""
-        if isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader):
+        if isinstance(loader, list | tuple) and loader and isinstance(loader[0], DataLoader):
             loader = loader[0]
         if loader is None or isinstance(loader, Iterator):
             return None
         batches = []
         count = 0
         for item in loader:
-            batch = batch_from_loader(item, self.energy)
+            batch = self._batch(item, loader, "hooks")
             batches.append(batch)
             count += len(batch)
             if count >= sample_size(batch.x.shape[1:]):
                 break
-        return Batch.cat(batches)
+        return Batch.cat(batches) if batches else None

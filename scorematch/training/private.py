@@ -1,5 +1,6 @@
 """Every use of Lightning's and Hydra's private state. Check this file when either is upgraded."""
 
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from hydra.version import VersionBase
 
 if TYPE_CHECKING:
     from lightning import Callback, Trainer
+    from torch import Tensor
 
 _HYDRA_LOCK = threading.Lock()
 _HYDRA_SINGLETONS = (GlobalHydra, JobRuntime, VersionBase)
@@ -46,6 +48,47 @@ def set_loop_counters(trainer: "Trainer", epochs: int, batches: int, steps: int)
     loop.batch_progress.total.ready = batches
     loop.automatic_optimization.optim_progress.optimizer.step.total.completed = steps
     loop._batches_that_stepped = steps
+
+
+def set_end_of_epoch(trainer: "Trainer") -> None:
+    """Call the batch in hand the last of its epoch, which the Trainer tells only from a length that never changes."""
+    trainer.fit_loop.epoch_loop.batch_progress.is_last_batch = True
+
+
+def set_validation_due(trainer: "Trainer", is_due: bool) -> None:
+    """Say whether to validate after the batch in hand. The Trainer's own interval counts batches, and not steps."""
+    trainer.val_check_batch = 1 if is_due else sys.maxsize
+
+
+def averaged_parameters(callback: Any) -> list["Tensor"]:
+    """Those of a ``WeightAveraging`` or a ``StochasticWeightAveraging``, or none before its first update."""
+    model = callback._average_model
+    count = getattr(model, "n_averaged", getattr(callback, "n_averaged", None))
+    return [parameter.detach() for parameter in model.parameters()] if count else []
+
+
+def average_state(callback: Any) -> dict[str, Any] | None:
+    """What a ``WeightAveraging`` leaves out of its ``state_dict``. The other kind leaves out nothing."""
+    if hasattr(callback, "n_averaged"):
+        return None
+    return {"model": callback._average_model.state_dict(), "epoch": callback._latest_update_epoch}
+
+
+def load_average(callback: Any, state: dict[str, Any] | None) -> None:
+    """The inverse of ``average_state``."""
+    if state is not None:
+        callback._average_model.load_state_dict(state["model"])
+        callback._latest_update_epoch = state["epoch"]
+
+
+def average_only_parameters(callback: Any) -> None:
+    """Make a ``WeightAveraging`` copy the buffers, from its next ``setup`` on."""
+    callback._use_buffers = False
+
+
+def is_finding_rate(trainer: "Trainer") -> bool:
+    """Whether the steps that are under way are the trial of Lightning's learning-rate finder."""
+    return any(type(callback).__name__ == "_LRCallback" for callback in callbacks_of(trainer))
 
 
 def fit_loaders(trainer: "Trainer") -> tuple[Any, Any]:

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import WeightAveraging
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.tuner import Tuner
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -41,3 +43,41 @@ def test_a_dict_batch_conditions_the_energy(tmp_path):
     module = EnergyModule(Shifted(), optimizer=lambda weights: torch.optim.SGD(weights, 0.5))
     Trainer(max_epochs=20, accelerator="cpu", barebones=True).fit(module, DataLoader(rows, batch_size=8))
     assert module.energy.means.weight[:, 0].tolist() == pytest.approx([-1, 3], abs=1e-3)
+
+
+def test_the_tuner_finds_a_rate_and_a_batch_size_that_fit_then_uses(tmp_path):
+    used = set()
+
+    class Watch(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            used.add((len(batch), trainer.optimizers[0].param_groups[0]["lr"]))
+
+    x = np.random.default_rng(0).normal(size=(300, 2)) @ [[1.0, 0.9], [0.0, 0.4]]
+    data, module = TableDataModule(x, batch_size=16), EnergyModule(sm.MLPEnergy(2, (16,)))
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = Trainer(max_steps=60, accelerator="cpu", default_root_dir=tmp_path, callbacks=[Watch()], **quiet)
+    size = Tuner(trainer).scale_batch_size(module, datamodule=data, init_val=64)
+    start = {name: value.clone() for name, value in module.state_dict().items()}
+    rate = Tuner(trainer).lr_find(module, datamodule=data).suggestion()
+    torch.testing.assert_close(module.state_dict(), start)
+    trainer.fit(module, data)
+    assert (size, used, trainer.global_step) == (255, {(255, rate)}, 60)
+    # On the plain loss, which is negative and noisy, the finder stops at once or suggests its lowest rates.
+    assert 1e-3 < rate < 0.1
+
+
+@pytest.mark.parametrize("item", [list, lambda row: {"x": row}, lambda row: (row, 0)])
+def test_listed_rows_reach_the_energy_as_rows(toy, item):
+    loader = DataLoader([item(row) for row in ([1.0, 10.0], [3.0, 20.0])], batch_size=2)
+    module = EnergyModule(toy.Location(2), optimizer=lambda weights: torch.optim.SGD(weights, 0.5))
+    Trainer(max_steps=1, accelerator="cpu", barebones=True).fit(module, loader, loader)
+    assert module.energy.mean.tolist() == pytest.approx([2, 15])
+
+
+def test_weight_averaging_leaves_an_ensembles_decisions_alone():
+    x = np.random.default_rng(0).normal(size=(300, 2)) @ [[1.0, 0.9], [0.0, 0.4]]
+    data, module = TableDataModule(x, batch_size=64), EnergyModule(sm.PairwiseEnergy(2, penalty=[0.1, 1.0]))
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(max_epochs=3, accelerator="cpu", callbacks=[WeightAveraging()], **quiet).fit(module, data)
+    loss = module.loss(module.energy, data.to_model(data.val.x).float())
+    assert loss.item() == pytest.approx(module.energy.best_scores.min().item(), abs=1e-3)

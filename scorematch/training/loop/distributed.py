@@ -7,33 +7,34 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 
+from scorematch.data.sources.processes import Processes
 from scorematch.threads import usual_threads
-
-T = TypeVar("T")
 
 _ONE_RUN = threading.RLock()
 
 
 def is_first_process() -> bool:
     """Whether no launcher has given this process a rank above 0."""
+    if torch.distributed.is_available() and torch.distributed.is_torchelastic_launched():
+        # Under srun, torchrun's ranks need not follow SLURM's.
+        return os.environ["RANK"] == "0"
     return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
-def broadcast(trainer: Trainer, value: T) -> T:
-    """The first process's value. The others are started now if they are not yet running."""
-    if trainer.world_size == 1:
-        return value
-    with quiet_lightning():
-        if trainer.strategy.launcher is not None:
-            trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
-        trainer.strategy.setup_environment()
-    return trainer.strategy.broadcast(value)
+def start_processes(trainer: Trainer) -> Processes:
+    """Start the other processes, unless a launcher has, and wait for them."""
+    if trainer.world_size > 1:
+        with quiet_lightning():
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
+            trainer.strategy.setup_environment()
+    return Processes(trainer.global_rank, trainer.world_size)
 
 
 def mean_over_processes(trainer: Trainer, value: torch.Tensor) -> torch.Tensor:

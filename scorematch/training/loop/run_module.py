@@ -22,7 +22,10 @@ from scorematch.model.storage import load_weights
 from scorematch.progress import shown
 from scorematch.rules.traits import plain_settings, traits_of
 from scorematch.threads import follow_load
+from scorematch.training import private
 from scorematch.training.early_stopping import DivergenceError, TrainingState, ValidationResult
+from scorematch.training.loop.averaging import CallbackAverage
+from scorematch.training.loop.callbacks import callback_average
 from scorematch.training.loop.distributed import mean_over_processes
 from scorematch.training.loop.trainer import restore_trainer_progress, trainer_state
 from scorematch.training.reports.recorder import RunRecorder
@@ -34,6 +37,7 @@ from scorematch.training.steps.hook_data import batch_from_loader
 from scorematch.training.steps.row_losses import TOTAL, held_out_losses, mean_with_error
 from scorematch.training.steps.training_step import mean_terms, step_loss, touching_all
 from scorematch.training.steps.validation import Validation, snapshot
+from scorematch.warning import warn
 
 # In standardised coordinates, a loss of this much a column means features a ten-thousandth of the data's spread.
 _RUNAWAY_PER_COLUMN = 1e8
@@ -71,6 +75,7 @@ class RunModule(LightningModule):
         self._optimizer: Optimizer | None = None
         self._scheduler: LRScheduler | None = None
         self._epochs: Epochs | None = None
+        self._callback_average: CallbackAverage | None = None
         self._stop_requested = False
 
         # For the log of the steps.
@@ -131,7 +136,8 @@ class RunModule(LightningModule):
         # An energy whose size depends on the data may have new parameters now.
         self._average = WeightAverage(self.energy, self._settings.callbacks.average_decay, checkpoint["average"])
         self._stored_optimization = {key: checkpoint.get(key) for key in ("optimizer", "scheduler", "trainer")}
-        self._batch_number = self.training_state.step * self._schedule.batches_per_step
+        self._batch_number = self._schedule.batches_in(self.training_state.step)
+        self._epoch = self._schedule.epoch_after(self.training_state.step)
 
     def _load_loss(self, checkpoint: dict[str, Any]) -> None:
         warn_if_loss_changed(checkpoint, traits_of(self.loss).name, self._loss_settings)
@@ -153,6 +159,7 @@ class RunModule(LightningModule):
             self._load(self.trainer.strategy.broadcast(self.checkpoint()))
         step = self.training_state.step
         restore_trainer_progress(self.trainer, self._schedule, step, self._stored_optimization["trainer"])
+        self._callback_average = callback_average(self.trainer)
 
     def configure_optimizers(self) -> Any:
         weights = trainable_parameters(self)
@@ -168,14 +175,26 @@ class RunModule(LightningModule):
         def batches_from(first: int) -> Iterator[Any]:
             return self.run_setup.data.batches(first, self.global_rank, self.trainer.world_size, self.run_setup.noise)
 
-        batches_per_epoch = self._schedule.steps_per_epoch * self._schedule.batches_per_step
-        self._epochs = Epochs(batches_from, batches_per_epoch, lambda: self._batch_number)
+        longest = max(stage.batches for stage in self._schedule.stages)
+        self._epochs = Epochs(batches_from, longest, lambda: self._batch_number, end=self._end_of_epoch)
         return self._epochs
+
+    def _end_of_epoch(self) -> int:
+        return self._epoch.first_batch + self._epoch.batches
 
     def on_train_start(self) -> None:
         self._step_began = time.perf_counter()
 
     # Steps
+
+    def on_train_batch_start(self, batch: Any, batch_index: int) -> None:
+        if self.trainer.accumulate_grad_batches != self._epoch.batches_per_step:
+            raise ValueError(
+                "A callback has changed trainer.accumulate_grad_batches, so the run cannot count its steps. "
+                "Use Lightning's GradientAccumulationScheduler, whose schedule is known in advance."
+            )
+        if self._batch_number + 1 == self._end_of_epoch():
+            private.set_end_of_epoch(self.trainer)
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         follow_load()
@@ -224,7 +243,10 @@ class RunModule(LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_index: int) -> None:
         self._batch_number += 1
-        step, accumulated = divmod(self._batch_number, self._schedule.batches_per_step)
+        epoch = self._epoch
+        steps_in_epoch, accumulated = divmod(self._batch_number - epoch.first_batch, epoch.batches_per_step)
+        step = epoch.first_step + steps_in_epoch
+        private.set_validation_due(self.trainer, not accumulated and self._schedule.validates_at(step))
         self._stop_requested = self._stop_requested or self.trainer.should_stop
         may_stop_early = self._stop_requested and step >= self._schedule.min_steps
         is_last = step >= self._schedule.max_steps or may_stop_early
@@ -232,7 +254,12 @@ class RunModule(LightningModule):
         self.trainer.should_stop = is_last and not accumulated
         if accumulated:
             return
-        self._average.update(step)
+        self._epoch = self._schedule.epoch_after(step)
+        if self._callback_average is None:
+            self._average.update(step)
+        else:
+            ends_epoch = self._epoch != epoch or step >= self._schedule.max_steps
+            self._callback_average.after_step(self.trainer, outputs, batch, batch_index, ends_epoch)
         self._recent_seconds += time.perf_counter() - self._step_began
         self.trainer.callback_metrics["train/loss"] = self._recent_losses[-1]
         if is_last or step % self._settings.trainer.log_every_n_steps == 0:
@@ -273,10 +300,27 @@ class RunModule(LightningModule):
         self._was_stopping = self.trainer.should_stop
         if self._recent_losses:
             self._read_losses(self._recent_losses)
-        validating = self._validating(self.global_step, shared=self.trainer.world_size > 1)
+        is_provisional = self._take_callback_average()
+        validating = self._validating(self.global_step, self.trainer.world_size > 1, is_provisional)
         self._validation_metrics = self._open_validation.enter_context(validating)
         for name, value in self._validation_metrics.items():
             self.trainer.callback_metrics[name] = torch.tensor(value)
+
+    def _take_callback_average(self) -> bool:
+        """Make a callback's average the one that is validated. Returns whether the run is still waiting for it."""
+        average = self._callback_average
+        if average is None:
+            return False
+        self._average.values = average.values()
+        if average.first_step is not None:
+            # The model that stood in for the average makes way for it. The starting model remains a candidate.
+            if 0 < self.training_state.best_step < average.first_step:
+                self.training_state = replace(self.training_state, lowest_score=math.inf)
+            return False
+        if self.trainer.should_stop:
+            name = type(average.callback).__name__
+            warn(f"The run stops before {name} has begun, so the weights are not averaged. Let it begin earlier.")
+        return not self.trainer.should_stop
 
     def validation_step(self, batch: Tensor, batch_index: int) -> dict[str, float]:
         return self._validation_metrics
@@ -297,8 +341,11 @@ class RunModule(LightningModule):
         self._step_began = time.perf_counter()
 
     @contextmanager
-    def _validating(self, step: int, shared: bool) -> Iterator[dict[str, float]]:
-        """Validate the averaged weights and keep them if they are the best. The energy holds them in the block."""
+    def _validating(self, step: int, shared: bool, is_provisional: bool = False) -> Iterator[dict[str, float]]:
+        """Validate the averaged weights and keep them if they are the best. The energy holds them in the block.
+
+        A provisional validation comes before a callback has begun to average. It ends neither the run nor any part.
+        """
         setup = self.run_setup
         device = device_of(self.energy)
         setup.model.to(device)
@@ -306,7 +353,7 @@ class RunModule(LightningModule):
         seed = Noise.VALIDATION.seed(self._settings.seed, step)
         validation = Validation(self.energy, data, setup.validation_loss, shared)
         with closing(validation), evaluating(self.energy), seeded(seed, device), shown(False):
-            review = validation.begin(self._schedule.fraction_done(step), self._average)
+            review = validation.begin(self._schedule.fraction_done(step), self._average, reviews=not is_provisional)
             losses = held_out_losses(setup.validation_loss, self.energy, data.held_out, shared)
             weights = data.held_out.to(torch.device("cpu"), torch.float64).weights
             metrics = {f"val/{name}": mean_with_error(values, weights)["mean"] for name, values in losses.items()}
@@ -316,6 +363,8 @@ class RunModule(LightningModule):
             self.training_state = self.training_state.after(
                 result, lambda: snapshot(self.energy), self._settings, self._schedule
             )
+            if is_provisional:
+                self.training_state = replace(self.training_state, validations_since_best=0, finished=False)
             self.recorder.record_validation(metrics, review, self.training_state)
             yield metrics
 

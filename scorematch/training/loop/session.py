@@ -4,6 +4,8 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
+from lightning.pytorch.loggers.logger import DummyLogger
+
 from scorematch.data.seeds import seeded
 from scorematch.data.sources.rows import Reading
 from scorematch.training.config.settings import Settings
@@ -44,24 +46,37 @@ class RunSession:
             folder.check_unused()
         resources.enter_context(seeded(settings.seed, self.trainer.strategy.root_device))
         self._run_log = resources.enter_context(RunLog(self.trainer.is_global_zero))
+        self.processes = distributed.start_processes(self.trainer)
+
+    def change_recipe(self, settings: Settings) -> None:
+        """Go on with other settings, for the same processes."""
+        self.trainer = make_trainer(settings, self._folder.path if self._folder else None)
+        distributed.start_processes(self.trainer)
 
     def sync_initial_sample(self, read: Callable[[], Reading]) -> Reading:
         """A Dataset's first rows, made the same in every process and after every resumption.
 
-        They fix the preprocessing and the validation rows, and ``read`` may give other ones each time.
+        They fix the preprocessing and the validation rows, and ``read`` may give other ones each time. Every
+        process calls it, as each may hold a shard of the rows.
         """
+
+        def read_in_step() -> Reading:
+            return self.processes.first(read())
+
         stored = None
         if self._folder and self._is_resumed:
-            stored = self._folder.read_first_rows()
-        if self.trainer.is_global_zero:
-            self._initial_sample = read() if stored is None else resuming.stored_reading(stored, read)
-        return distributed.broadcast(self.trainer, self._initial_sample or {})
+            stored = self.processes.first(self._folder.read_first_rows())
+        self._initial_sample = read_in_step() if stored is None else resuming.stored_reading(stored, read_in_step)
+        return self._initial_sample
 
     def read_checkpoint(self, fingerprint: str) -> dict[str, Any] | None:
         """The state to resume from, if there is one. It must be of data with this fingerprint."""
         if not (self._folder and self._is_resumed):
             return None
-        checkpoint = self._folder.read_checkpoint()
+        with self.processes.failing_together():
+            checkpoint = self._folder.read_checkpoint() if self.trainer.is_global_zero else None
+        # Another node's copy of the folder may be older.
+        checkpoint = self.processes.first(checkpoint)
         if checkpoint:
             resuming.check_same_data(checkpoint, fingerprint, self._folder)
             log.info(f"Resuming from step {checkpoint['progress']['step']}.")
@@ -80,4 +95,7 @@ class RunSession:
             self._run_log.write_to(folder.log)
         first_step = checkpoint["progress"]["step"] + 1 if checkpoint else 0
         recorder = RunRecorder(setup, self.trainer, folder, first_step, swept_keys)
+        if self.processes.first(bool(self.trainer.loggers)) and not self.trainer.loggers:
+            # Callbacks such as LearningRateMonitor ask for a logger in every process.
+            self.trainer.loggers = [DummyLogger()]
         return self._resources.enter_context(closing(recorder))

@@ -1,7 +1,6 @@
 """Lightning's Trainer from a run's settings."""
 
 import inspect
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar, Timer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import ClusterEnvironment, MixedPrecision
-from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from scorematch.hooks import accepts
@@ -20,6 +19,7 @@ from scorematch.training import private
 from scorematch.training.config.overrides import unknown_key
 from scorematch.training.config.schedule import TrainingSchedule
 from scorematch.training.config.settings import Settings, Spec, TrainerSettings
+from scorematch.training.loop.callbacks import adapted
 from scorematch.training.loop.distributed import KeepSignalHandlers, quiet_lightning
 from scorematch.training.loop.progress_bar import StepBar
 
@@ -34,7 +34,7 @@ def make_trainer(settings: Settings, folder: Path | None) -> Trainer:
     # Callbacks and loggers may be named in their own section, or in Lightning's way as trainer.callbacks=[...].
     callback_specs = _specs("callbacks", settings.callbacks.others, passed_on.pop("callbacks", ()))
     logger_specs = _specs("logger", settings.logger.others, passed_on.pop("logger", ()))
-    callbacks = [_build_part(name, spec, Callback, folder) for name, spec in callback_specs.items()]
+    callbacks = adapted({name: _build_part(name, spec, Callback, folder) for name, spec in callback_specs.items()})
     loggers = [_build_part(name, spec, Logger, folder) for name, spec in logger_specs.items()]
     plugins = build(_as_list(passed_on.pop("plugins", ())), "trainer.plugins")
     if settings.trainer.enable_progress_bar and not _has(callbacks, ProgressBar):
@@ -108,9 +108,22 @@ def _hardware(settings: TrainerSettings, plugins: list[Any]) -> dict[str, Any]:
     """The Trainer's arguments for devices, processes and precision."""
     devices = settings.devices
     nodes = settings.num_nodes
+    environment: ClusterEnvironment | None = LightningEnvironment()
     if torch.distributed.is_available() and torch.distributed.is_torchelastic_launched():
+        # This comes first, as srun may have started torchrun.
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // devices
+        if settings.strategy != "auto":
+            environment = TorchElasticEnvironment()
+    elif settings.strategy != "auto" and SLURMEnvironment.detect() and int(os.environ["SLURM_NTASKS"]) > 1:
+        nodes = int(os.environ.get("SLURM_NNODES", nodes))
+        if not isinstance(devices, list):
+            devices = int(os.environ["SLURM_NTASKS"]) // nodes
+        # Lightning's own requeueing would write a checkpoint that resume cannot use.
+        environment = SLURMEnvironment(auto_requeue=False)
+    elif settings.strategy != "auto" and not SLURMEnvironment.detect():
+        # Lightning also knows LSF and MPI.
+        environment = None
     # Without CUDA, Lightning takes "gpu" to mean Apple's MPS.
     if settings.accelerator == "gpu" and not torch.cuda.is_available() and torch.backends.mps.is_available():
         raise ValueError(
@@ -121,12 +134,8 @@ def _hardware(settings: TrainerSettings, plugins: list[Any]) -> dict[str, Any]:
     if settings.strategy == "auto" and nodes * _device_count(devices, on_cpu) > 1:
         raise ValueError("More than one process needs DDP. Add trainer=ddp, or trainer.strategy=ddp.")
 
-    if not _has(plugins, ClusterEnvironment):
-        if settings.strategy == "auto":
-            plugins.append(LightningEnvironment())
-        elif SLURMEnvironment.detect():
-            # Lightning's own requeueing would write a checkpoint that resume cannot use.
-            plugins.append(SLURMEnvironment(auto_requeue=False))
+    if environment is not None and not _has(plugins, ClusterEnvironment):
+        plugins.append(environment)
 
     # Lightning is told only of mixed precision. A float64 run is simply one whose energy is float64.
     precision = None
@@ -166,13 +175,11 @@ def restore_trainer_progress(
     Lightning's own checkpoints replay or skip a validation, depending on where in an epoch they were written.
     Setting its counters continues a run exactly.
     """
-    private.set_loop_limits(trainer, schedule.max_steps, math.ceil(schedule.max_steps / schedule.steps_per_epoch))
+    private.set_loop_limits(trainer, schedule.max_steps, schedule.max_epochs)
     trainer.limit_train_batches = 1.0
     trainer.check_val_every_n_epoch = None
-    trainer.val_check_interval = schedule.val_interval * schedule.batches_per_step
-    private.set_loop_counters(
-        trainer, epochs=step // schedule.steps_per_epoch, batches=step * schedule.batches_per_step, steps=step
-    )
+    trainer.val_check_interval = schedule.batches_in(schedule.val_interval)
+    private.set_loop_counters(trainer, schedule.epoch_after(step).number, schedule.batches_in(step), step)
     if state:
         trainer.precision_plugin.load_state_dict(state["precision"])
         for callback in _stateful_callbacks(trainer):

@@ -14,6 +14,7 @@ from scorematch.data import builtin
 from scorematch.data.datamodule import TableDataModule
 from scorematch.data.options import LoadingOptions
 from scorematch.data.sources.opening import holds_items
+from scorematch.data.sources.processes import Processes
 from scorematch.data.sources.rows import SampleSync, carried_columns
 from scorematch.data.unbounded import UnboundedDataModule
 from scorematch.hooks import accepts
@@ -86,6 +87,16 @@ def load_data(
             f"Leave it out with data.exclude=[{dependent[0]}]."
         )
     return module, truth
+
+
+def require_same_rows(data: TableDataModule, processes: Processes) -> None:
+    """Refuse DataModules that the processes have each built from rows of their own, with their own preprocessing."""
+    if processes.differ(data.fingerprint):
+        raise ValueError(
+            "Each process has built its TableDataModule from other rows, and would preprocess them in its own way. "
+            "Give it all the rows in every process, as it shares out each batch itself. Or pass the shards "
+            "themselves to sm.fit, which joins them."
+        )
 
 
 def with_dependent_columns_decided(settings: Settings, energy: nn.Module | None) -> Settings:

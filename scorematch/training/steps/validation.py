@@ -33,15 +33,15 @@ class Validation:
         self._training_state: dict[str, Any] | None = None
 
     @torch.no_grad()
-    def begin(self, fraction_done: float, average: WeightAverage | None = None) -> Review:
-        """Swap in any averaged weights, and call the energy's ``refit`` and ``review`` hooks."""
+    def begin(self, fraction_done: float, average: WeightAverage | None = None, reviews: bool = True) -> Review:
+        """Swap in any averaged weights, and call the energy's ``refit`` hook and, with ``reviews``, its ``review``."""
         if average is not None:
             self._training_state = snapshot(self._energy)
             average.copy_to_energy()
         energy: object = self._energy
         if implements(energy, Refittable):
             self._data.pass_to(energy.refit)
-        if implements(energy, SupportsValidationHook):
+        if reviews and implements(energy, SupportsValidationHook):
             return self._review(energy, fraction_done)
         return Review({})
 
