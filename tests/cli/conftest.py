@@ -7,11 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 OWN_ENERGY = """
-import os
 import numpy as np
 import torch
 from torch import nn
-from scorematch import HutchinsonTrace
 
 
 class Net(nn.Module):
@@ -42,17 +40,6 @@ def psi(t):
 
 def convex(t):
     return t * t
-
-
-if "RECORD_PROBES" in os.environ:
-    draw = HutchinsonTrace.draw
-
-    def recording(self, like):
-        probes = draw(self, like)
-        torch.save(probes, f"probes{os.environ['LOCAL_RANK']}.pt")
-        return probes
-
-    HutchinsonTrace.draw = recording
 """
 
 

@@ -1,6 +1,7 @@
 """What only real processes show: signals and DDP."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -9,12 +10,17 @@ import time
 from functools import partial
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import scorematch as sm
+from scorematch.training.config.overrides import compose_config
+from scorematch.training.config.settings import Settings, validated
+from scorematch.training.loop.distributed import is_first_process
+from scorematch.training.loop.trainer import make_trainer
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's signals and loopback device")
 
@@ -26,8 +32,8 @@ def stored(path):
     return torch.load(path, weights_only=True)
 
 
-def python(*arguments, **environment):
-    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", **environment}
+def python(*arguments):
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
     result = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
     return result
@@ -95,26 +101,86 @@ def test_two_processes_equal_one_on_the_joined_batch(command, events):
         assert two == pytest.approx(one, abs=1e-5)
 
 
-def test_torchrun_gives_each_rank_its_own_probes_and_one_folder():
+def on_two_nodes(*arguments):
+    """The status and the errors of two launchers on this machine, each of which starts one process."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    options = [*OWN, "data._target_=own.Unseeded", "trainer=ddp", "trace=hutchinson", "trainer.max_steps=3"]
-    # The rows are drawn afresh, so three steps need not improve on the start. The tolerance keeps the last.
-    python(*launcher, *TRAIN, *options, "trainer.warmup_steps=0", "callbacks.tolerance=1e6", RECORD_PROBES="1")
-    first, second = stored("probes0.pt"), stored("probes1.pt")
-    assert first.shape == second.shape == (1, 128, 2)
-    assert not torch.equal(first, second)
+    line = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1", "--local-addr=127.0.0.1"]
+    line += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo"}
+    with Path("errors.txt").open("w") as errors:
+        nodes = [
+            subprocess.Popen([*line, f"--node-rank={n}", *arguments], env=environment, stderr=errors) for n in "01"
+        ]
+        try:
+            statuses = [node.wait(600) for node in nodes]
+        finally:
+            for node in nodes:
+                node.terminate()
+    return statuses, Path("errors.txt").read_text()
+
+
+def test_two_nodes_train_on_shards_and_resume_after_a_kill(events):
+    shutil.copy(Path(__file__).with_name("two_nodes.py"), ".")
+    statuses, errors = on_two_nodes("two_nodes.py")
+    assert all(statuses)
+    assert Path("run").exists(), errors
+    first, second = (torch.load(f"results{rank}.pt", weights_only=False) for rank in (0, 1))
+
+    # A DistributedSampler's rows are all trained on, beside callbacks that need a logger.
+    assert len(first["seen"] | second["seen"]) == 201
+    assert first["sampler"]["held_out"] == second["sampler"]["held_out"]
+    assert first["sampler"]["held_out"]["rows"] == 40
+    assert "lr-AdamW" in events(Path("sampler")).Tags()["scalars"]
+    assert "cannot be joined" in first["refusal"] == second["refusal"]
+    torch.testing.assert_close(first["own"], second["own"])
+    assert len(first["hook rows"].unique(dim=0)) == len(first["hook rows"]) == 201
+
+    diffusion = sm.load("diffusion")
+    assert (diffusion.sample(1000)[:, 0] < 0).double().mean() == pytest.approx(0.2, abs=0.06)
+    assert diffusion.metrics["likelihood"]["difference"]["mean"] > 1
+
+    # Each process has its own probes, and there is one folder.
+    assert first["probes"].shape == second["probes"].shape == (1, 128, 2)
+    assert not torch.equal(first["probes"], second["probes"])
     (folder,) = Path("outputs").iterdir()
     assert stored(folder / "model.pt")["metrics"]["best_step"] == 3
-    assert any(
-        state["exp_avg"].any() for state in stored(folder / "checkpoints/last.ckpt")["optimizer"]["state"].values()
-    )
+    moments = stored(folder / "checkpoints/last.ckpt")["optimizer"]["state"].values()
+    assert any(state["exp_avg"].any() for state in moments)
+
+    killed = stored("run/checkpoints/last.ckpt")
+    statuses, errors = on_two_nodes(*TRAIN, "resume=run", "trust=true")
+    assert statuses == [0, 0], errors
+    assert "Resuming from step 10." in Path("run/train.log").read_text()
+    resumed, unbroken = (stored(f"{name}/checkpoints/last.ckpt") for name in ("run", "unbroken"))
+    assert resumed["progress"]["step"] == 20
+    assert not all(map(torch.equal, killed["average"], resumed["average"]))
+    for part in ("energy", "average"):
+        torch.testing.assert_close(resumed[part], unbroken[part], atol=0, rtol=0)
+    assert isinstance(sm.load("run").energy, sm.StackEnergy)
+    torch.testing.assert_close(sm.load("run").state_dict(), sm.load("unbroken").state_dict(), atol=0, rtol=0)
 
 
-def test_two_processes_train_a_diffusion_model():
-    options = ["experiment=far_modes", "model.hidden=[8]", "trainer.max_steps=150", "trainer.val_check_interval=150"]
-    python(*TRAIN, *options, "trainer=ddp", "callbacks.figures=0", "hydra.run.dir=run")
-    assert (sm.load("run").sample(1000)[:, 0] < 0).double().mean() == pytest.approx(0.2, abs=0.06)
-    assert sm.load("run").metrics["likelihood"]["difference"]["mean"] > 1
+SRUN = "SLURM_JOB_NAME=fit SLURM_NNODES=2 SLURM_NODEID=1 SLURM_LOCALID=0"
+TORCHRUN = "TORCHELASTIC_RUN_ID=1 WORLD_SIZE=8 LOCAL_WORLD_SIZE=4 RANK=0 LOCAL_RANK=0 GROUP_RANK=0"
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        (f"{SRUN} SLURM_NTASKS=6 SLURM_NTASKS_PER_NODE=3 SLURM_PROCID=3", (3, 6, 2, False)),
+        (f"{SRUN} SLURM_NTASKS=2 SLURM_NTASKS_PER_NODE=1 SLURM_PROCID=1 {TORCHRUN}", (0, 8, 2, True)),
+        ("SLURM_JOB_NAME=fit SLURM_NTASKS=1 SLURM_PROCID=0", (0, 2, 1, True)),
+    ],
+)
+def test_a_process_finds_its_place_under_slurm(monkeypatch, variables, expected):
+    # Making a Trainer tells Lightning's loggers their rank.
+    for utilities in (lightning.fabric.utilities, lightning.pytorch.utilities):
+        monkeypatch.setattr(utilities.rank_zero_only, "rank", 0)
+    for variable in variables.split():
+        monkeypatch.setenv(*variable.split("="))
+    config = compose_config(["trainer=ddp"])
+    del config["resume"], config["trust"]
+    trainer = make_trainer(validated(Settings, config), None)
+    assert (trainer.global_rank, trainer.world_size, trainer.num_nodes, is_first_process()) == expected
