@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from estimation_samplers import by_rejection, gaussian_chain, gaussian_graph, orthant_graph, torus_chain
 from numpy.random import Generator
+from scipy.special import softmax
 from scipy.stats import vonmises_fisher
 
 import scorematch as sm
@@ -116,6 +117,51 @@ def few_rows(repeats: int = 60, dim: int = 8) -> None:
         print(f"| {ratio} | {np.mean(flagged):.1%} |", flush=True)
 
 
+def covered(fits: list[sm.EstimationResult], truth: float, name: str) -> str:
+    """The percentage of a parameter's 95% intervals that hold the truth."""
+    lower, upper = (torch.stack(ends) for ends in zip(*(fit.intervals()[name] for fit in fits), strict=True))
+    return f"{100 * ((lower <= truth) & (truth <= upper)).double().mean():.1f}"
+
+
+def clusters(repeats: int = 500) -> None:
+    print("| Clusters | Without `clusters` | With |\n| --- | --- | --- |")
+    settings = {f"{count} of 10 rows": [10] * count for count in (100, 20, 5)}
+    settings["29 of 10 rows and one of 200"] = [10] * 29 + [200]
+    for name, sizes in settings.items():
+        random, labels = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+        samples = [random.normal(size=len(sizes))[labels] + random.normal(size=len(labels)) for _ in range(repeats)]
+        fits = [[sm.estimate(families.Gaussian(1), x, clusters=given) for x in samples] for given in (None, labels)]
+        print(f"| {name} | {' | '.join(covered(part, 0, 'linear') for part in fits)} |", flush=True)
+
+
+def compositions(repeats: int = 100) -> None:
+    def draw(random: Generator, concentration: float, dim: int, rows: int) -> np.ndarray:
+        # In logarithms, since NumPy's own sampler rounds small parts to 0.
+        shape = (rows, dim)
+        logs = np.log(random.gamma(concentration + 1, size=shape)) + np.log(random.random(shape)) / concentration
+        return softmax(logs, 1)
+
+    settings: dict[str, tuple[float, Callable]] = {
+        "α = 0.05, 2,000 × 20": (0.05, lambda r: draw(r, 0.05, 20, 2000)),
+        "The same in float32": (0.05, lambda r: draw(r, 0.05, 20, 2000).astype(np.float32)),
+        "α = 0.01, 2,000 × 5": (0.01, lambda r: draw(r, 0.01, 5, 2000)),
+        "α = 0.1, 400 × 30, from 5,000 counts a row": (
+            0.1,
+            lambda r: r.multinomial(5000, draw(r, 0.1, 30, 400)) / 5000,
+        ),
+        "α = 0.5, 400 × 10, from 50 counts a row": (0.5, lambda r: r.multinomial(50, draw(r, 0.5, 10, 400)) / 50),
+    }
+    print("| Rows | `square` | `min` |\n| --- | --- | --- |")
+    for name, (truth, sample) in settings.items():
+        random, cells = np.random.default_rng(1), []
+        samples = [sample(random) for _ in range(repeats)]
+        for weight in ("square", "min"):
+            fits = [sm.estimate(families.Dirichlet(x.shape[1]), x, sm.Simplex(weight)) for x in samples]
+            values = torch.stack([fit.parameters["concentration"] for fit in fits])
+            cells.append(f"{values.mean():.3f} ± {values.std():.3f}, {covered(fits, truth, 'concentration')}")
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
 def graphs(repeats: int = 10) -> None:
     settings: dict[str, tuple[Callable, Any]] = {
         "Gaussian chain, partial correlation 0.3, 500 × 30": (lambda r: gaussian_chain(r, 500, 30, 0.3), None),
@@ -140,13 +186,14 @@ def graphs(repeats: int = 10) -> None:
 
 def main() -> None:
     studies: dict[str, Callable] = {"coverage": coverage, "outliers": outliers, "few-rows": few_rows, "graphs": graphs}
+    studies |= {"clusters": clusters, "compositions": compositions}
     studies["coverage-at-scale-1"] = lambda repeats=40: coverage(repeats, kernels=(sm.LogCosh(1),))
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--repeats", type=int)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", ".*(too few|did not converge|is curved on only)")
+    warnings.filterwarnings("ignore", ".*(too few|did not converge|is curved on only|exactly zero|several parts)")
     studies[arguments.study](*filter(None, [arguments.repeats]))
 
 

@@ -17,6 +17,7 @@ from scorematch.data.sources.rows import positions_of, with_condition_codes
 from scorematch.energies.warped import Warp
 from scorematch.risk.rounding import duplicate_rows, rounding_steps
 from scorematch.rules.domains import Domain, OutsideDomain
+from scorematch.rules.domains.simplex import zeros_warning
 from scorematch.tables.names import plural
 from scorematch.warning import warn
 
@@ -49,6 +50,8 @@ class RowScreen:
         for part, rows in self._source.scan():
             self.check_inside(part, rows)
         sample = self._source.head.sample.x
+        if message := zeros_warning(self._domain, sample):
+            warn(message)
         if self._is_on_surface(sample):
             return
         limits = OutlierLimits.of(self._warp(sample), pooled=self._has_images)

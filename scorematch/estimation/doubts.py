@@ -18,7 +18,7 @@ _MIN_UNSATURATED = 50
 # Measured peaks: an entry's names and its history in L-BFGS, and the matrices (P, P) that are held at once.
 _BYTES_PER_ENTRY = 300
 _BYTES_PER_FREE_ENTRY = 700
-_MATRICES = 10
+_MATRICES = 8
 
 
 def check_size(energy: nn.Module, x: Tensor, fixes_some: bool) -> None:

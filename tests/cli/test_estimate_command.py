@@ -49,6 +49,17 @@ def test_the_command_prints_what_python_gives(command, sizes):
     assert list(pd.read_csv("fit.csv").estimate) == pytest.approx(fit.parameters["concentration"].tolist())
 
 
+def test_a_column_of_degrees_with_clusters_gives_what_python_gives(command):
+    random = np.random.default_rng(0)
+    days = np.arange(300) // 10
+    wind = pd.DataFrame({"day": days, "wind": (random.normal(0, 20, 30)[days] + random.normal(0, 20, 300)) % 360})
+    wind.to_csv("wind.csv", index=False)
+    keys = ["data.path=wind.csv", "family=von_mises", "data.convert=degrees", "data.clusters=day", "output=fit.csv"]
+    assert "30 clusters" in command("estimate", *keys).out
+    fit = sm.estimate(sm.families.VonMisesFisher(1), wind[["wind"]], convert="degrees", clusters=days)
+    pd.testing.assert_frame_equal(pd.read_csv("fit.csv"), fit.to_frame(), check_like=True)
+
+
 def test_a_graph_is_written_by_its_names(command, sizes):
     keys = ["data.path=sizes.csv", "data.exclude=times", "family=graph", "graph.fdr=0.01", "output=edges.csv"]
     assert "Left out 1 text column" in command("estimate", *keys, "data.convert=log").out
@@ -71,6 +82,9 @@ def test_a_users_class_takes_counts_and_fixed_entries(command, sizes):
     [
         (["family=normal"], "Unknown family"),
         (["family=bingham"], "Row 0 (counting from 0) is outside the domain Sphere"),
+        (["family=dirichlet"], "data.convert=proportions"),
+        (["family=von_mises"], "takes one column of angles"),
+        (["family=graph", "data.clusters=site"], "no weights, counts, clusters"),
         (["family=truncated_gaussian"], "needs its domain"),
         (["family=graph", "loss=logcosh"], "only loss=hyvarinen"),
         (["family=gaussian", "loss=denoising"], "one of Theorem 1's rules"),

@@ -35,7 +35,7 @@ _COLLINEAR = 1e-9
 _LEVEL = 2.0
 # The measured peak, in matrices of the size of K and in copies of the rows' statistics.
 _MATRICES = 30
-_ROW_COPIES = 24
+_ROW_COPIES = 28
 # The default path stops where noise sets in, which is usually within this many penalties.
 _USUAL_PATH = 10
 

@@ -169,6 +169,6 @@ def zeros_warning(domain: Domain | None, x: Tensor) -> str | None:
         return (
             f"{counted} They were taken as parts too small to record. That is sound for large counts or fine rounding. "
             "Small counts add scatter, which lowers concentrations, and a part that can truly be absent needs another "
-            "model. The standard errors allow for neither."
+            "model. No standard error allows for either."
         )
     return None
