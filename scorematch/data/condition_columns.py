@@ -75,7 +75,7 @@ def as_array(values: Any) -> np.ndarray:
         if values.is_floating_point():
             values = values.double()
         return values.numpy()
-    if isinstance(values, np.ndarray) and np.ma.is_masked(values):
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
     array = np.asarray(values)
     # Beside text, NumPy would turn numbers into text too.

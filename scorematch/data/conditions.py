@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -35,11 +34,9 @@ _MIN_ROWS_PER_CLASS = 5
 _MAX_LEVELS = 10_000
 # A run holds the indicators of its sample of training rows and of its held-out rows, which are at most so many.
 _ROWS_IN_MEMORY = 70_000
-_PEAK_BYTES_PER_INDICATOR = 24
-_FEWER_LEVELS = (
-    "Merge levels or leave it out. An energy of your own can take any number through an nn.Embedding, if given is a "
-    "bare vector of integer labels."
-)
+# Measured on a whole fit of the Gaussian model, with its reports.
+_PEAK_BYTES_PER_INDICATOR = 28
+_FEWER_LEVELS = "Merge rare levels, describe the levels by a few numbers, or leave the condition out."
 # New rows from the same source rarely pass the ends of the training range by this share of it.
 _RANGE_MARGIN = 0.25
 
@@ -64,10 +61,10 @@ class Condition:
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Values of shape (n,) as float64 of shape (n, width)."""
-        if self.levels is not None:
-            is_level = self.codes(values)[:, None] == np.arange(self.width)
-            return is_level.astype(np.float64)
         _require_present(self.name, values)
+        if self.levels is not None:
+            is_level = self._codes(values)[:, None] == np.arange(self.width)
+            return is_level.astype(np.float64)
         try:
             numbers = values.astype(np.float64)
         except (TypeError, ValueError) as error:
@@ -87,15 +84,10 @@ class Condition:
             return encoded[:, 0] * self.scale + self.centre
         return np.array(self.levels, dtype=object)[encoded.argmax(1)]
 
-    @cached_property
-    def _code_of_level(self) -> dict[str, int]:
-        return {level: code for code, level in enumerate(self.levels or [])}
-
-    def codes(self, values: np.ndarray) -> np.ndarray:
+    def _codes(self, values: np.ndarray) -> np.ndarray:
         """Each value's index in ``levels``."""
-        _require_present(self.name, values)
         levels = self.levels or []
-        codes = self._code_of_level
+        codes = {level: code for code, level in enumerate(levels)}
         labels, label_of_row = _labels(values)
         unseen = [label for label in labels if label not in codes]
         if unseen:
@@ -146,11 +138,10 @@ class Conditions:
         named = not are_placeholders(source)
         source = {str(name): values for name, values in source.items()}
         is_bare_vector = list(source) == ["c0"]
-        if keep_labels and is_bare_vector and categorical is None and _are_indices(source["c0"]):
-            levels, _ = _labels(source["c0"])
-            note = f"The energy gets the class labels {listing(levels)}."
-            return cls([Condition("c0", levels)], as_labels=True, notes=[note], named=named)
         category_names = _category_names(source, categorical, is_bare_vector)
+        if categorical is None and isinstance(given, dict):
+            # Columns that were read before hold a pandas category as objects, even if its levels are numbers.
+            category_names |= {str(name) for name, values in given.items() if _is_object_array(values)}
         columns = []
         notes = []
         for name, values in source.items():
@@ -165,8 +156,13 @@ class Conditions:
                         f"The condition {name} is a number. For classes: data.categorical=[{as_option(name)}]."
                     )
             columns.append(column)
+        as_labels = keep_labels and is_bare_vector and categorical is None and _are_indices(source["c0"])
+        if as_labels:
+            levels = _levels("c0", source["c0"])
+            columns = [Condition("c0", levels)]
+            notes = [f"The energy gets the class labels {listing(levels)}."]
         _check_size(columns, len(next(iter(source.values()))))
-        return cls(columns, as_labels=False, notes=notes, named=named)
+        return cls(columns, bool(as_labels), notes, named)
 
     @property
     def names(self) -> list[str]:
@@ -185,18 +181,20 @@ class Conditions:
 
     def read(self, given: Any) -> Columns:
         """These conditions' values in ``given``, as they are."""
-        names = self.names if self.named else list(map(Placeholder, self.names))
+        names = self.names
+        if not self.named:
+            names = [Placeholder(name) for name in names]
         source = condition_columns(self._as_rows(given), names, self.categorical)
         return dict(zip(self.names, match_conditions(source, names).values(), strict=True))
 
     def encode(self, given: Any) -> Tensor:
         """float64 rows of shape (n, width), or int64 labels of shape (n,). A single condition gives one row."""
         values = self.read(given)
-        if self.as_labels:
-            (column,) = self.columns
-            levels = column.levels or []
-            return torch.tensor([int(levels[code]) for code in column.codes(values[column.name])], device="cpu")
         blocks = [column.encode(values[column.name]) for column in self.columns]
+        if self.as_labels:
+            # Encoding has refused unseen labels, and decoding gives them back as text.
+            labels = self.columns[0].decode(blocks[0])
+            return torch.from_numpy(labels.astype(np.int64))
         return torch.from_numpy(np.concatenate(blocks, 1))
 
     def decode(self, encoded: Tensor) -> Columns:
@@ -259,6 +257,10 @@ def _number(name: str, values: np.ndarray, standardize: bool) -> Condition:
     return Condition(name, centre=float(values.mean()), scale=float(values.std()) or 1.0, low=low, high=high)
 
 
+def _is_object_array(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.dtype == object
+
+
 def _could_be_classes(values: np.ndarray) -> bool:
     are_whole = (values == values.round()).all()
     return bool(are_whole) and len(np.unique(values)) <= _MAX_CLASSES_IN_TABLE
@@ -304,12 +306,17 @@ def _are_classes(values: np.ndarray, max_classes: int) -> bool:
     return has_no_gaps and count <= min(max_classes, len(values) / _MIN_ROWS_PER_CLASS)
 
 
-def _category(name: str, values: np.ndarray) -> Condition:
+def _levels(name: str, values: np.ndarray) -> list[str]:
     levels, _ = _labels(values)
     if len(levels) > _MAX_LEVELS:
         raise ValueError(
             f"The condition {name!r} has {len(levels):,} categories, and the limit is {_MAX_LEVELS:,}. {_FEWER_LEVELS}"
         )
+    return levels
+
+
+def _category(name: str, values: np.ndarray) -> Condition:
+    levels = _levels(name, values)
     if len(levels) > max(_MAX_CLASSES_IN_TABLE, len(values) / 2):
         raise ValueError(
             f"The condition {name!r} has {len(levels)} categories in {len(values)} rows, such as {levels[0]!r}, which "

@@ -62,7 +62,7 @@ def unusable_columns(grid: Grid, columns: list[int]) -> dict[int, str]:
             if not is_whole(values):
                 continue
             counts_up = may_count and (np.diff(values) == 1).all()
-            if counts_up or column < grid.index or (is_labelled and len(np.unique(values)) == len(grid.array)):
+            if counts_up or column < grid.index or (is_labelled and len(np.unique(values)) == count):
                 kinds[column] = "row-number"
     return kinds
 

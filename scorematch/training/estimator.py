@@ -161,7 +161,7 @@ def _seed(random_state: Any) -> int:
 def _unmasked(values: Any) -> Any:
     """NaN for masked cells, whose hidden values scikit-learn would use."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     return values
 
 

@@ -177,11 +177,14 @@ def test_too_many_levels_are_refused_before_they_are_encoded(memory_limit):
     for given in (labels.astype(str), pd.Series(labels, dtype="category")):
         with pytest.raises(ValueError, match="'who' has 10,001 categories, and the limit is 10,000"):
             Conditions.fit({"who": given})
+    with pytest.raises(ValueError, match="'c0' has 10,001 categories"):
+        Conditions.fit(labels, keep_labels=True)
     memory_limit(10**9)
     with pytest.raises(ValueError, match="'who', with 5,001 categories in 20,002 rows, needs about"):
         Conditions.fit({"who": labels // 2}, ["who"])
 
 
-def test_labels_for_an_embedding_need_no_indicators():
-    labels = np.arange(100_000)[::-1].copy() * 2
-    assert Conditions.fit(labels, keep_labels=True).encode(labels).tolist() == labels.tolist()
+def test_a_pandas_category_of_numbers_is_a_category():
+    sites = pd.Series([5, 20, 100] * 20, name="site", dtype="category")
+    assert TableDataModule(X, given=sites).conditions.columns[0].levels == ["5", "20", "100"]
+    assert TableDataModule(X, given=sites.astype(object)).conditions.categorical == []

@@ -68,3 +68,8 @@ def test_distinct_whole_numbers_under_a_name_that_ends_in_id_are_left_out(name):
 @pytest.mark.parametrize("name", ["acid", "lipid", "LIPID", "Uric Acid", "amount_paid", "id_count"])
 def test_other_words_that_end_so_are_variables(name):
     assert read_table({name: [507, 12, 88]}).columns == [name]
+
+
+def test_an_id_with_a_gap_costs_no_row():
+    table = read_table({"patient_id": [507, None, 12, 88], "y": [0.5, 0.1, 0.7, 0.2]})
+    assert (table.columns, table.rows) == (["y"], None)

@@ -80,6 +80,13 @@ def test_names_that_are_numbers(tmp_path):
     assert read_table(path, transpose=True, header=False).values.tolist() == [[400, 410], *X.tolist()]
 
 
+def test_labels_that_may_be_a_variable_get_a_note(tmp_path):
+    path = written(tmp_path, "land,1990,2000,2020\na,1.5,0.25,-3\nb,20,7,11\n")
+    assert "may be labels to exclude, were read as values in land." in read_table(path, transpose=True).notes[0]
+    table = read_table(path, exclude=["land"], transpose=True)
+    assert (table.values.tolist(), table.notes) == (X.tolist(), [])
+
+
 def test_a_row_of_words_can_be_a_condition(tmp_path):
     path = written(tmp_path, "gene,s1,s2,s3\nsex,m,f,m\na,1.5,0.25,-3\nb,20,7,11\n")
     table = read_table(path, transpose=True, carry=["sex"])

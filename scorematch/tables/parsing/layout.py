@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from scorematch.tables.cells import Column, fill
+from scorematch.tables.columns import is_whole
 from scorematch.tables.grid import Grid
 from scorematch.tables.names import listing, plural, quote, unescape
 from scorematch.tables.numerals import is_number, is_word, parse_cell, spelling
@@ -71,6 +72,9 @@ def read_rows(
 def _read_transposed(rows: Iterator[Row], options: ReadOptions, separator: str | None) -> Grid:
     found = transpose_rows(rows, options.header, separator)
     grid = read_rows(found.rows, replace(options, transpose=False, header=found.header, skip_rows=0), separator)
+    first = grid.array[:, :1]
+    if found.header and is_whole(first) and len(np.unique(first)) == len(first):
+        grid.remarks[0] = "Whole numbers on the first line, which may be labels to exclude, were read as values"
     if found.text_left_out:
         names = [spelling(cells[0]) or f"column {at}" for at, cells in found.text_left_out]
         grid.notes.insert(0, f"Left out {plural(len(names), 'text column')} before transposing: {listing(names)}.")

@@ -36,7 +36,7 @@ def transpose_rows(rows: Iterator[Row], header: bool | None, separator: str | No
         raise ValueError("The table is empty.")
     if header is None:
         header = _holds_names(columns[0][1], table[0])
-    text = {at: cells for at, cells in columns[header:] if _is_text(cells[1:])}
+    text = {at: cells for at, cells in columns[header:] if not _has_numbers(cells[1:]) and _is_text(cells[1:])}
     return Transposed([column for column in columns if column[0] not in text], header, left_out, list(text.items()))
 
 
@@ -50,7 +50,7 @@ def _rectangle(rows: list[Row], separator: str | None) -> tuple[list[list[Any]],
         is_comment = is_marked(cells) and (separator == " " or len(cells) != width)
         # A worksheet's title is as wide as its table, but fills one cell.
         is_title = not table and width > 1 and sum(not is_blank([cell]) for cell in cells[:PLAIN_ROWS]) == 1
-        has_numbers = any(is_number(parse_cell(cell)[0]) for cell in cells)
+        has_numbers = _has_numbers(cells)
         if is_comment or (is_title and not has_numbers):
             left_out.append((line, cells))
         elif len(cells) == width:
@@ -82,6 +82,10 @@ def _holds_names(column: list[Any], top_row: list[Any]) -> bool:
             "header=true for names, or header=false."
         )
     return False
+
+
+def _has_numbers(cells: list[Any]) -> bool:
+    return any(is_number(parse_cell(cell)[0]) for cell in cells)
 
 
 def _is_text(cells: list[Any]) -> bool:
