@@ -111,7 +111,6 @@ class EnergyModule(LightningModule):
             # A data-dependent start may differ between processes, even in its shapes.
             load_weights(self.energy, strategy.broadcast(self.energy.state_dict()), "the first process")
         self._needs_initializing = False
-        self._rows_first = {}
         self._restart_averages()
 
     def _restart_averages(self) -> None:
@@ -131,8 +130,9 @@ class EnergyModule(LightningModule):
     def on_fit_start(self) -> None:
         self._is_tuning = False
 
-    def teardown(self, stage: str) -> None:
-        self._rows_first = {}
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy must not take the loaders with it.
+        return {**super().__getstate__(), "_rows_first": {}}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._needs_initializing = False
@@ -153,6 +153,8 @@ class EnergyModule(LightningModule):
         value, calls = step_loss(self.energy, rows, self.loss)
         if private.is_finding_rate(self.trainer):
             value = self._loss_for_rate_finder(rows) + (value - value.detach())
+        else:
+            self._rate_probe = None
         if self.logger is not None:
             self.log_dict({f"train/{name}": mean for name, mean in mean_terms(calls).items()})
         if self.trainer.world_size > 1:

@@ -75,7 +75,7 @@ def run(rank):
     trainer.fit(EnergyModule(Started(2, (4,))), loader)
 
     options = ["experiment=far_modes", "model.hidden=[8]", "trainer.max_steps=150", "trainer.val_check_interval=150"]
-    train(*options, "data.rows=1000", "data.val_fraction=0.05", "data.test_fraction=0", "hydra.run.dir=diffusion")
+    train(*options, "hydra.run.dir=diffusion")
 
     record_probes()
     options = ["model=custom", "model._target_=own.Given", "data._target_=own.Unseeded", "trace=hutchinson"]

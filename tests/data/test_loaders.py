@@ -111,6 +111,8 @@ def test_rows_are_held_out_of_a_module_without_validation(absent):
 def test_a_module_needs_training_batches():
     with pytest.raises(ValueError, match="Module has no train_dataloader"):
         TableDataModule(Module(None))
+    with pytest.raises(ValueError, match="a dict of loaders"):
+        TableDataModule(Module({"x": DataLoader(ROWS), "given": DataLoader(ROWS)}))
 
 
 def test_a_sampler_is_told_of_each_pass():

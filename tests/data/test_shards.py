@@ -157,6 +157,13 @@ def test_a_column_that_is_constant_within_each_shard_is_kept():
         torch.testing.assert_close((data.train.x, data.train.given), (whole.train.x, whole.train.given))
 
 
+def test_shards_that_count_the_same_values_add_up():
+    for data, _ in opened(lambda rank: {"data": X, "val": VAL, "weights": 1 + rank * (X[:, 0] > 0)}):
+        share = (X[:, 0] > 0).double().mean().item()
+        assert (data.train.x[:, 0] > 0).double().mean() == pytest.approx(3 * share / (2 + share), abs=0.04)
+        assert data.source.count == 242
+
+
 def test_one_process_may_hold_all_the_validation_rows():
     for data, _ in opened(lambda rank: {"data": X, "val": VAL if rank else None}):
         assert torch.equal(data.val.x, VAL)

@@ -76,7 +76,7 @@ def test_a_run_waits_for_a_late_average_and_keeps_it(toy, fit):
     options = [*toy.options, *options, "trainer.val_check_interval=1"]
     assert fit(options).metrics["steps"] < 18
     assert fit([*options, late]).metrics["best_step"] > 18
-    with pytest.warns(UserWarning, match="before EMAWeightAveraging has begun"):
+    with pytest.warns(UserWarning, match="before EMAWeightAveraging had begun"):
         assert fit([*toy.options, late, "trainer.max_steps=5"]).metrics["best_step"] == 5
 
 

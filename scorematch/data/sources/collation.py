@@ -32,7 +32,7 @@ class RowsFirst:
     def __call__(self, batch: Any) -> Any:
         if not isinstance(self.loader, DataLoader) or self.loader.batch_sampler is None:
             return batch
-        if isinstance(batch, list | tuple) and self._leaves_items_apart:
+        if _may_be_items(batch) and self._leaves_items_apart:
             batch = default_collate(list(batch))
         if not isinstance(batch, list | tuple):
             return self._restored(batch)
@@ -47,9 +47,9 @@ class RowsFirst:
 
     @cached_property
     def _item(self) -> Any:
-        """One of the items, or None if the dataset has none at hand."""
+        """One of the items, or None if the dataset gives none here, as one that expects a worker may not."""
         dataset = self.loader.dataset
-        with all_seeded(0), suppress(LookupError, StopIteration, TypeError, AttributeError, NotImplementedError):
+        with all_seeded(0), suppress(Exception):
             return next(iter(dataset)) if isinstance(dataset, IterableDataset) else dataset[0]
         return None
 
@@ -76,6 +76,11 @@ class RowsFirst:
     def _leaves_items_apart(self) -> bool:
         """Whether a batch is a plain list of its items, as from ``collate_fn=list``."""
         return [len(batch) for batch in self._samples if isinstance(batch, list | tuple)] == [1, 2]
+
+
+def _may_be_items(batch: Any) -> bool:
+    """Whether this is a list of things that are all alike, unlike an input beside its labels."""
+    return isinstance(batch, list | tuple) and len({(type(part), getattr(part, "shape", ())) for part in batch}) == 1
 
 
 def _may_be_row(batch: Any) -> bool:

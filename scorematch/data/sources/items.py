@@ -217,7 +217,7 @@ def set_epoch(data: Any, epoch: int) -> None:
     """Tell a loader's sampler which pass is next. A ``DistributedSampler`` would otherwise repeat one order."""
     for loader in data.loaders if isinstance(data, ModuleLoaders) else [data]:
         if isinstance(loader, DataLoader):
-            outer = [loader.sampler, loader.batch_sampler]
+            outer: list[Any] = [loader.sampler, loader.batch_sampler]
             for sampler in (*outer, *(getattr(sampler, "sampler", None) for sampler in outer)):
                 if sampler is not None and hasattr(sampler, "set_epoch"):
                     sampler.set_epoch(epoch)

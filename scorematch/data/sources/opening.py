@@ -1,5 +1,6 @@
 """The kind of source that suits the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -131,7 +132,7 @@ def _prepare(module: LightningDataModule, arguments: SourceArguments) -> None:
 def _loaders(module: LightningDataModule, hook: str) -> ModuleLoaders | None:
     """What one of the module's hooks gives, or None if it says in any of the usual ways that it has nothing."""
     try:
-        loaders = ModuleLoaders(module, getattr(module, hook)())
+        given = getattr(module, hook)()
     except NotImplementedError:
         return None
     except MisconfigurationException as error:
@@ -139,4 +140,7 @@ def _loaders(module: LightningDataModule, hook: str) -> ModuleLoaders | None:
         if f"`{hook}` must be implemented" in str(error):
             return None
         raise
+    if isinstance(given, Mapping) and len(given) > 1 and hook == "train_dataloader":
+        raise ValueError("train_dataloader gives a dict of loaders. Give one loader, whose items may be dicts.")
+    loaders = ModuleLoaders(module, given)
     return loaders if loaders.loaders else None

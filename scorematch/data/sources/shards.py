@@ -27,7 +27,12 @@ _COPIES = 4
 
 def rows_digest(rows: Batch) -> str:
     """A hash of raw rows that does not depend on their order."""
-    return digest_of(np.sort(row_keys(with_condition_codes(rows))))
+    return digest_of(np.sort(_keys(rows)))
+
+
+def _keys(rows: Batch) -> np.ndarray:
+    values = with_condition_codes(rows)
+    return row_keys(values if rows.weights is None else torch.column_stack([values, rows.weights]))
 
 
 def without_repeats(shards: Sequence[Batch], keys: Sequence[np.ndarray] | None = None) -> list[Batch]:
@@ -37,9 +42,10 @@ def without_repeats(shards: Sequence[Batch], keys: Sequence[np.ndarray] | None =
         shards: Each process's rows.
         keys: A hash of each row of each shard, unless they are raw rows.
     """
-    keys = keys or [row_keys(with_condition_codes(shard)) for shard in shards]
-    # Where values tie by chance, equal rows are not the same row. Then only a whole shard can be a repeat.
-    has_ties = any(len(np.unique(own)) < len(own) for own in keys)
+    keys = keys or [_keys(shard) for shard in shards]
+    # Where values tie by chance, or weights may count ties, equal rows are not the same row. Then only a whole shard
+    # can be a repeat.
+    has_ties = shards[0].weights is not None or any(len(np.unique(own)) < len(own) for own in keys)
     kept = []
     for rank, (shard, own) in enumerate(zip(shards, keys, strict=True)):
         if has_ties:

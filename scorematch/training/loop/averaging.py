@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from scorematch.inputs import trainable_parameters
 from scorematch.training import private
+from scorematch.warning import warn
 
 Averager = WeightAveraging | StochasticWeightAveraging
 
@@ -69,6 +70,11 @@ class CallbackAverage(Callback):
             self.callback.on_train_epoch_end(trainer, self._weights)
         if self.first_step is None and self.values():
             self.first_step = trainer.global_step
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.first_step is None:
+            name = type(self.callback).__name__
+            warn(f"The run stopped before {name} had begun, so the weights are not averaged. Let it begin earlier.")
 
     def state_dict(self) -> dict[str, Any]:
         average = private.average_state(self.callback)

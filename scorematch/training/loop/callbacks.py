@@ -24,8 +24,8 @@ def adapted(callbacks: dict[str, Callback]) -> list[Callback]:
                 raise ValueError(f"{key}, a {kind.__name__}, cannot work here: {reason}")
         if isinstance(callback, lightning_callbacks.BasePredictionWriter):
             warn(f"{key} has no effect, as a run makes no predictions. Use scorematch-evaluate on the finished run.")
-    for kind in (Averager, lightning_callbacks.GradientAccumulationScheduler):
-        rivals = [key for key, callback in callbacks.items() if isinstance(callback, kind)]
+    for job in (Averager, lightning_callbacks.GradientAccumulationScheduler):
+        rivals = [key for key, callback in callbacks.items() if isinstance(callback, job)]
         if len(rivals) > 1:
             raise ValueError(f"{' and '.join(rivals)} do the same job, and only one can have its way. Keep one.")
     return [CallbackAverage(item) if isinstance(item, Averager) else item for item in callbacks.values()]

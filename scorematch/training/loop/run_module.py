@@ -37,7 +37,6 @@ from scorematch.training.steps.hook_data import batch_from_loader
 from scorematch.training.steps.row_losses import TOTAL, held_out_losses, mean_with_error
 from scorematch.training.steps.training_step import mean_terms, step_loss, touching_all
 from scorematch.training.steps.validation import Validation, snapshot
-from scorematch.warning import warn
 
 # In standardised coordinates, a loss of this much a column means features a ten-thousandth of the data's spread.
 _RUNAWAY_PER_COLUMN = 1e8
@@ -317,9 +316,6 @@ class RunModule(LightningModule):
             if 0 < self.training_state.best_step < average.first_step:
                 self.training_state = replace(self.training_state, lowest_score=math.inf)
             return False
-        if self.trainer.should_stop:
-            name = type(average.callback).__name__
-            warn(f"The run stops before {name} has begun, so the weights are not averaged. Let it begin earlier.")
         return not self.trainer.should_stop
 
     def validation_step(self, batch: Tensor, batch_index: int) -> dict[str, float]:
