@@ -6,7 +6,11 @@ defaults:
 
 data:
   path: ???
-sigma: ???
+sigma: null
+noise: gaussian
+gain: 1.0
+offset: 0.0
+stack: false
 output: null
 steps: null
 patch: null
@@ -21,12 +25,13 @@ hydra:
     dir: .
   help:
     template: |
-      scorematch-denoise removes Gaussian noise from one image, with an energy that it fits to that image
-      alone. Beside the output it writes SURE, an estimate of the error that is left, and a
-      before-and-after picture.
+      scorematch-denoise removes Gaussian noise or photon noise from one image or stack, with an energy
+      that it fits to that image alone. Beside the output it writes SURE, an estimate of the error that is
+      left, and a before-and-after picture.
 
       == Examples ==
-      scorematch-denoise data.path=noisy.png sigma=0.1
+      scorematch-denoise data.path=noisy.png
+      scorematch-denoise data.path=photons.tif noise=poisson
       scorematch-denoise data.path=noisy.npy sigma=25 output=clean.npy steps=1000
 
       == Keys ==

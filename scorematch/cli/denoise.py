@@ -1,7 +1,7 @@
 """scorematch-denoise."""
 
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from omegaconf import DictConfig
 
@@ -16,7 +16,7 @@ from scorematch.training.steps.configured_loss import build_trace
 
 class _Data(Section):
     path: str
-    """A PNG or a .npy file, grey or colour."""
+    """A PNG, a TIFF, another image file or a .npy file: grey or colour, with one page or many."""
 
 
 class _Settings(Section):
@@ -24,10 +24,16 @@ class _Settings(Section):
 
     data: _Data
     """The noisy image."""
-    sigma: float
-    """The noise's standard deviation, in the image's units. A PNG's values run from 0 to 1."""
+    sigma: float | None
+    """The noise's standard deviation. By default it is estimated. An image file's integers are scaled to run from 0
+    to 1. For photon counts, which are not scaled, it is the camera's read noise."""
+    noise: Literal["gaussian", "poisson"]
+    gain: float
+    offset: float
+    stack: bool
+    """Whether the first axis of a .npy file counts pages. An image file says so itself."""
     output: str | None
-    """A .png or .npy file for the result. By default it is NAME-denoised, in the input's format."""
+    """A .png, .tif or .npy file for the result. By default it is NAME-denoised, in a format that holds the input."""
     steps: Size | None
     patch: Size | None
     width: Size
@@ -44,17 +50,19 @@ def _denoise(config: DictConfig) -> None:
     from scorematch.denoising.images import outputs_for, read_image, write_results
 
     source = Path(settings.data.path).expanduser()
-    picture = read_image(source)
+    picture = read_image(source, settings.stack, counts=settings.noise == "poisson")
     outputs = outputs_for(source, picture, settings.output)
-    options = settings.model_dump(exclude={"data", "output", "trace"})
+    options = settings.model_dump(exclude={"data", "output", "stack", "trace"})
     with progress.shown():
-        result = denoise(picture.values, trace=build_trace(settings.trace), **options)
-    write_results(outputs, picture, result, settings.sigma)
+        result = denoise(picture.values(), stack=True, trace=build_trace(settings.trace), **options)
+    write_results(outputs, picture, result)
+    if settings.sigma is None and settings.noise == "gaussian":
+        print(f"The noise is estimated at sigma={result.sigma:.3g}. SURE relies on that.")
     print(f"{result}\nWrote {', '.join(map(str, outputs))}.")
 
 
 def main() -> None:
-    """Remove Gaussian noise from one image."""
+    """Remove Gaussian noise or photon noise from one image."""
     launch("denoise", _denoise, _Settings)
 
 

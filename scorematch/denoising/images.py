@@ -1,68 +1,71 @@
-"""Image files, and a picture of what denoising did."""
+"""The denoising command's files: the noisy image, and the results."""
 
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
-from PIL import Image, ImageOps, UnidentifiedImageError
 
-from scorematch.denoising.denoiser import Denoised
+from scorematch.data.image_files import TIFF_SUFFIXES, Pixels, read_pixels, read_shape, write_pixels
+from scorematch.denoising.comparison import comparison_figure
+from scorematch.denoising.denoiser import as_pages, check_size
+from scorematch.denoising.result import Denoised
 from scorematch.tables.atomic import atomic_write
-
-_DETAIL_SIDE = 128
+from scorematch.warning import warn
 
 
 class Picture(NamedTuple):
-    """A file's pixels, with what is needed to write them again.
+    """A noisy image, with what is needed to write it again.
 
     Attributes:
-        values: An array as it was saved, or an image's colours from 0 to 1.
-        levels: The largest value that a PNG of it holds.
-        white: The value that stands for white.
-        alpha: An image's transparency, which is not denoised.
+        pixels: Its values as they were stored.
+        unit: The stored value that counts as 1. It is white, but for arrays and photon counts.
+        shape: The shape in which a .npy file gets the result.
+        channels_first: Whether the channels come before the rows in that shape.
+        counts: Whether the values are photon counts.
     """
 
-    values: np.ndarray
-    levels: int = 255
-    white: float = 1.0
-    alpha: Image.Image | None = None
+    pixels: Pixels
+    unit: int
+    shape: tuple[int, ...]
+    channels_first: bool
+    counts: bool
+
+    def values(self) -> np.ndarray:
+        """The pages (N, H, W, C), in the units of sigma."""
+        return self.pixels.colours / np.float64(self.unit)
 
 
-def read_image(path: Path) -> Picture:
-    """An array from a .npy file, or any image that Pillow reads."""
+def read_image(path: Path, stack: bool, counts: bool) -> Picture:
+    """An image file, or an array from a .npy file, whose first axis counts pages if ``stack`` is true."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     if path.suffix.lower() == ".npy":
-        return _read_array(path)
-    try:
-        with Image.open(path) as opened:
-            image = ImageOps.exif_transpose(opened)
-    except (UnidentifiedImageError, Image.DecompressionBombError) as error:
-        raise ValueError(f"{path} cannot be read as an image ({error}). Give a PNG or a .npy file.") from None
-    # In Pillow, the mode F is grey in floats, and the modes that start with I are grey in 16 or 32 bits.
-    if image.mode == "F":
-        return Picture(np.array(image), 65535)
-    if image.mode.startswith("I"):
-        return Picture(np.asarray(image) / 65535, 65535)
-    alpha = None
-    if image.has_transparency_data:
-        alpha = image.convert("RGBA").getchannel("A")
-    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-    return Picture(np.asarray(image.convert(mode)) / 255, alpha=alpha)
+        return _read_array(path, stack, counts)
+    check_size(read_shape(path))
+    pixels = read_pixels(path)
+    _, height, width, channels = pixels.colours.shape
+    shape = (*pixels.page_axes, height, width)
+    if channels > 1:
+        shape += (channels,)
+    return Picture(pixels, 1 if counts else pixels.white, shape, False, counts)
 
 
-def _read_array(path: Path) -> Picture:
+def _read_array(path: Path, stack: bool, counts: bool) -> Picture:
     try:
-        values = np.load(path, allow_pickle=False)
+        # Mapping the file reads only its header.
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError):
-        raise ValueError(f"{path} is not an array of numbers, or is cut short. Save it with numpy.save.") from None
-    white = 1
-    if values.dtype in (np.uint8, np.uint16):
-        white = np.iinfo(values.dtype).max
-    return Picture(values, max(255, white), white)
+        array = None
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+        raise ValueError(f"{path} is not an array of real numbers, or is cut short. Save it with numpy.save.")
+    check_size(array.shape)
+    pages = np.moveaxis(as_pages(array, stack), 1, 3)
+    channels_first = array.shape[-1] != pages.shape[3]
+    if array.dtype not in (np.uint8, np.uint16, np.float32):
+        pages = pages.astype(np.float64)
+    page_axes = array.shape[:1] if stack else ()
+    return Picture(Pixels(np.array(pages), None, page_axes), 1, array.shape, channels_first, counts)
 
 
 class Outputs(NamedTuple):
@@ -75,14 +78,19 @@ class Outputs(NamedTuple):
 
 def outputs_for(source: Path, picture: Picture, output: str | None) -> Outputs:
     """Where the results go. A path that could not hold them, or would overwrite the input, is refused now."""
-    if not output:
-        suffix = ".npy" if source.suffix.lower() == ".npy" else ".png"
-        output = f"{source.stem}-denoised{suffix}"
-    path = Path(output).expanduser()
-    if path.suffix.lower() not in (".png", ".npy") or path.is_dir():
-        raise ValueError(f"output={path} must name a .png or a .npy file.")
-    if path.suffix.lower() == ".png" and not 0 <= picture.values.mean() <= picture.white:
-        raise ValueError(f"A PNG holds values from 0 to {picture.white}, and these are others. Name a .npy output.")
+    path = Path(output or f"{source.stem}-denoised{_default_suffix(source, picture)}").expanduser()
+    if path.suffix.lower() not in (".png", ".npy", *TIFF_SUFFIXES) or path.is_dir():
+        raise ValueError(f"output={path} must name a .png, a .tif or a .npy file.")
+    pixels = picture.pixels
+    if path.suffix.lower() == ".png":
+        if len(pixels.colours) > 1:
+            raise ValueError(f"A PNG holds one page, and {source} has {len(pixels.colours)}. Name a .tif output.")
+        if not 0 <= pixels.colours.mean() <= pixels.white:
+            raise ValueError(
+                f"A PNG holds values from 0 to {pixels.white}, and these are others. Name a .npy or a .tif output."
+            )
+    if path.suffix.lower() == ".npy" and pixels.alpha is not None:
+        warn(f"{path} gets the colours without their transparency. A .tif output would keep it.")
     outputs = Outputs(path, path.with_suffix(".json"), path.with_name(f"{path.stem}-comparison.png"))
     if any(written.exists() and written.samefile(source) for written in outputs):
         raise ValueError(f"output={path} would overwrite the input. Choose another file.")
@@ -90,87 +98,70 @@ def outputs_for(source: Path, picture: Picture, output: str | None) -> Outputs:
     return outputs
 
 
-def write_results(outputs: Outputs, noisy: Picture, result: Denoised, sigma: float) -> None:
-    """Write the three files of ``outputs``."""
-    write_image(outputs.image, noisy._replace(values=result.image))
-    figures = {name: getattr(result, name) for name in ("sure", "standard_error", "clipped", "steps")}
+def _default_suffix(source: Path, picture: Picture) -> str:
+    if source.suffix.lower() in (".npy", *TIFF_SUFFIXES):
+        return source.suffix.lower()
+    colours = picture.pixels.colours
+    fits_png = len(colours) == 1 and colours.dtype.kind != "f" and 0 <= colours.min() <= colours.max() <= 65535
+    return ".png" if fits_png and not picture.counts else ".tif"
+
+
+def write_results(outputs: Outputs, noisy: Picture, result: Denoised) -> None:
+    """Write the three files of ``outputs``. The result's image has the shape (N, H, W, C)."""
+    _write_image(outputs.image, noisy, result)
+    figures = {name: getattr(result, name) for name in ("sigma", "sure", "standard_error", "clipped", "steps", "blur")}
     with atomic_write(outputs.figures) as file:
-        file.write(json.dumps({"sigma": sigma, **figures}, indent=2).encode())
+        file.write(json.dumps(figures, indent=2).encode())
+    page = len(result.image) // 2
+    figure = comparison_figure(noisy.values()[page], result.image[page], result.sigma, result.sure)
     with atomic_write(outputs.comparison) as file:
-        comparison_figure(noisy.values, result.image, sigma, result.sure).savefig(file, format="png")
+        figure.savefig(file, format="png")
 
 
-def write_image(path: Path, picture: Picture) -> None:
-    """Write the values as they are to a .npy file, or else as a PNG."""
-    with atomic_write(path) as file:
-        if path.suffix.lower() == ".npy":
-            np.save(file, picture.values)
-            return
-        values = _channels_last(picture.values) / picture.white
-        # Pillow writes 16 bits only for grey images.
-        levels = picture.levels if values.ndim == 2 else 255
-        pixels = (values.clip(0, 1) * levels).round()
-        image = Image.fromarray(pixels.astype(np.min_scalar_type(levels)))
-        if picture.alpha is not None:
-            image.putalpha(picture.alpha)
-        image.save(file, "PNG")
+def _write_image(path: Path, noisy: Picture, result: Denoised) -> None:
+    if path.suffix.lower() == ".npy":
+        pages = np.moveaxis(result.image, 3, 1) if noisy.channels_first else result.image
+        with atomic_write(path) as file:
+            np.save(file, pages.reshape(noisy.shape))
+        return
+    stored = noisy.pixels
+    dtype, scale = _stored_type(path, noisy)
+    colours = result.image * (noisy.unit * scale)
+    if dtype.kind != "f":
+        colours = _whole(colours, dtype, result.sigma * noisy.unit * scale, path)
+    written = stored._replace(colours=colours.astype(dtype))
+    if stored.alpha is not None:
+        # Floats keep the colours' units, but their opacity always runs from 0 to 1.
+        alpha = stored.alpha / stored.white if dtype.kind == "f" else (stored.alpha * float(scale)).round()
+        written = written._replace(alpha=alpha.astype(dtype))
+    write_pixels(path, written)
 
 
-def comparison_figure(noisy: np.ndarray, denoised: np.ndarray, sigma: float, sure: float) -> Figure:
-    """Before, after and their difference, which should look like noise. Below, the busiest part enlarged."""
-    noisy = _grey_or_rgb(noisy)
-    denoised = _grey_or_rgb(denoised)
-    darkest, brightest = np.quantile(denoised, [0.001, 0.999])
-    # A nearly flat image still needs room for its noise.
-    low = min(darkest, brightest - 4 * sigma)
-    high = max(brightest, darkest + 4 * sigma)
-    panels = {
-        f"Noisy, σ = {sigma:g}": (noisy - low) / (high - low),
-        f"Denoised, √SURE = {max(sure, 0) ** 0.5:.2g}": (denoised - low) / (high - low),
-        "Removed, from -3σ to 3σ": 0.5 + (noisy - denoised) / (6 * sigma),
-    }
-    height, width = noisy.shape[:2]
-    side = min(_DETAIL_SIDE, height // 2, width // 2)
-    top, left = _busiest_square(denoised, side)
-    aspect = min(max(height / width, 0.3), 1.5)
-    figure = Figure((10, 3.3 * (1 + aspect) + 0.3), layout="constrained")
-    axes: Any = figure.subplots(2, 3, height_ratios=[aspect, 1], subplot_kw={"xticks": [], "yticks": []})
-    for (title, image), (whole, detail) in zip(panels.items(), axes.T, strict=True):
-        for panel in (whole, detail):
-            panel.imshow(image.clip(0, 1), cmap="gray", vmin=0, vmax=1)
-        whole.set_title(title)
-        whole.add_patch(Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color="tab:orange"))
-        detail.set(xlim=(left - 0.5, left + side - 0.5), ylim=(top + side - 0.5, top - 0.5))
-    return figure
+def _stored_type(path: Path, noisy: Picture) -> tuple[np.dtype, int]:
+    """The type of the output's values, and the factor that takes the input's values to them."""
+    dtype = noisy.pixels.colours.dtype
+    if path.suffix.lower() == ".png":
+        if dtype == np.uint8:
+            return dtype, 1
+        return np.dtype(np.uint16), 65535 // noisy.pixels.white
+    # The mean of a few photons lies between whole numbers.
+    if noisy.counts and dtype.kind != "f":
+        return np.dtype(np.float32), 1
+    return dtype, 1
 
 
-def _busiest_square(image: np.ndarray, side: int) -> tuple[int, int]:
-    """The top left corner of the square, on a grid of such squares, that changes most from one line to the next."""
-
-    def variation(corner: tuple[int, int]) -> float:
-        top, left = corner
-        square = image[top : top + side, left : left + side]
-        return np.abs(np.diff(square, axis=0)).sum()
-
-    height, width = image.shape[:2]
-    corners = [(top, left) for top in range(0, height - side + 1, side) for left in range(0, width - side + 1, side)]
-    return max(corners, key=variation)
-
-
-def _grey_or_rgb(image: np.ndarray) -> np.ndarray:
-    """The image as matplotlib can show it, without a second or a fourth channel."""
-    image = _channels_last(np.asarray(image, np.float64))
-    if image.ndim == 2:
-        return image
-    if image.shape[2] == 2:
-        return image[..., 0]
-    return image[..., :3]
-
-
-def _channels_last(image: np.ndarray) -> np.ndarray:
-    """Of shape (H, W, C), or (H, W) if there is one channel."""
-    if image.ndim == 3 and image.shape[2] > 4:
-        image = np.moveaxis(image, 0, 2)
-    if image.ndim == 3 and image.shape[2] == 1:
-        return image[..., 0]
-    return image
+def _whole(values: np.ndarray, dtype: np.dtype, sigma: float, path: Path) -> np.ndarray:
+    """The values, rounded and clipped to the integer type, with a warning if that costs more than a little."""
+    limits = np.iinfo(dtype)
+    clipped = values.clip(limits.min, limits.max)
+    # Noise at black or white leaves the result a little beyond it.
+    lost = np.abs(values - clipped) > max(2 * sigma, 1)
+    if lost.any():
+        warn(
+            f"{path} cannot hold all the values, so {lost.sum():,} that are outside its range were clipped. "
+            "A .npy output keeps them, and so does a .tif of floats."
+        )
+    # Rounding adds an error of 0.29, and denoising can bring noise of 3 down to that.
+    if sigma < 3:
+        warn(f"{path} holds whole numbers, whose rounding adds to the error. A .npy output keeps the fractions.")
+    return clipped.round()

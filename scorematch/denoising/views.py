@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from scorematch.energies.local import LocalEnergy
+from scorematch.risk.sure import PosteriorMean
+
 _TILE = 256
 
 
@@ -30,13 +33,24 @@ _ALL = [Symmetry(turns, mirrored, sign) for turns, mirrored, sign in product(ran
 TRAINING = [view for view in _ALL if view not in HELD_OUT]
 
 
-def random_patch(image: Tensor, side: int) -> Tensor:
-    """A patch of a training view of the image (1, C, H, W)."""
-    height, width = image.shape[2:]
-    top = int(torch.randint(max(1, height - side + 1), ()))
+def random_patch(pages: Tensor, side: int) -> tuple[Tensor, Symmetry]:
+    """A patch (1, C, h, w) of one of the pages (N, C, H, W), and a training view in which to see it."""
+    count, _, height, width = pages.shape
+    # The pages' rows are numbered on from one page to the next.
+    tops = max(1, height - side + 1)
+    page, top = divmod(int(torch.randint(count * tops, ())), tops)
     left = int(torch.randint(max(1, width - side + 1), ()))
     view = int(torch.randint(len(TRAINING), ()))
-    return TRAINING[view](image[:, :, top : top + side, left : left + side])
+    return pages[page : page + 1, :, top : top + side, left : left + side], TRAINING[view]
+
+
+@torch.no_grad()
+def posterior_mean(energy: LocalEnergy, y: Tensor, views: Sequence[Symmetry] = HELD_OUT) -> Tensor:
+    """Tweedie's formula y + ∇log p(y) for the pages (N, C, H, W), under the mean energy of the views."""
+    mean = torch.empty_like(y)
+    for place, tile_energy in tiles(energy, y, energy.field - 1, views):
+        mean[place] = PosteriorMean(tile_energy)(y[place])
+    return mean
 
 
 def tiles(
@@ -47,15 +61,15 @@ def tiles(
     With a margin of the energy's field less one, its derivatives are those of the whole image's energy.
     """
     height, width = image.shape[2:]
-    for top, left in product(range(0, height, _TILE), range(0, width, _TILE)):
+    for page, top, left in product(range(len(image)), range(0, height, _TILE), range(0, width, _TILE)):
         above = min(top, margin)
         before = min(left, margin)
         # The frame is the tile with its margin. The tile's own place in it is emptied, to be filled by the argument.
-        frame = image[:, :, top - above : top + _TILE + margin, left - before : left + _TILE + margin].clone()
+        frame = image[page, None, :, top - above : top + _TILE + margin, left - before : left + _TILE + margin].clone()
         hole = frame[:, :, above : above + _TILE, before : before + _TILE].zero_()
         below = frame.shape[2] - above - hole.shape[2]
         after = frame.shape[3] - before - hole.shape[3]
-        place = (slice(None), slice(None), slice(top, top + _TILE), slice(left, left + _TILE))
+        place = (slice(page, page + 1), slice(None), slice(top, top + _TILE), slice(left, left + _TILE))
         yield place, _energy_in_frame(energy, frame, [before, after, above, below], views)
 
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import scorematch as sm
-from scorematch.denoising import denoiser, views
-from scorematch.denoising.noise import Clipping
+from scorematch.denoising import views
+from scorematch.denoising.clipping import Clipping
 
 SMALL = {"width": 6, "dilations": [1], "patch": 32}
 
@@ -54,11 +54,11 @@ def test_the_exact_trace_is_coloured_and_matches_differences():
 @settings(max_examples=5, deadline=None)
 @given(st.integers(9, 30), st.integers(9, 30))
 def test_tiles_leave_no_seams(height, width):
-    energy, y = random_energy(2), torch.randn(1, 2, height, width, dtype=torch.float64)
+    energy, y = random_energy(2), torch.randn(2, 2, height, width, dtype=torch.float64)
     whole = sm.PosteriorMean(lambda x: sum(energy(view(x)) for view in views.HELD_OUT) / 4)(y)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(views, "_TILE", 11)
-        torch.testing.assert_close(denoiser._posterior_mean(energy, y), whole)
+        torch.testing.assert_close(views.posterior_mean(energy, y), whole)
 
 
 def test_no_held_out_view_is_trained_on():
@@ -90,7 +90,7 @@ def test_units_layouts_and_repeated_channels_do_not_change_the_result():
 @pytest.mark.parametrize(
     ("image", "sigma", "message"),
     [
-        (blocks(48)[1], 25, "suggests 0.099"),
+        (blocks(48)[1], 25, "suggests 0.1"),
         (255 * blocks(48)[1], 0.1, "suggests 2"),
         (blocks(24)[1], 0, "sigma"),
         (np.ones((20, 20)), 1, "constant"),
@@ -106,3 +106,29 @@ def test_bad_input_names_its_cause(image, sigma, message):
 def test_too_large_a_sigma_warns():
     with pytest.warns(UserWarning, match="does not fit"):
         sm.denoise(blocks(48)[1], 0.2, steps=1, **SMALL)
+
+
+def test_sigma_is_estimated_and_the_result_is_that_of_passing_it():
+    noisy = blocks(96)[1].clip(0, 1)
+    result = sm.denoise(noisy, steps=1, **SMALL)
+    assert result.sigma == pytest.approx(0.1, rel=0.05)
+    np.testing.assert_array_equal(result.image, sm.denoise(noisy, result.sigma, steps=1, **SMALL).image)
+
+
+def test_each_page_of_a_stack_is_denoised_and_a_blank_one_is_kept():
+    clean, noisy = map(np.array, zip(*(blocks(36, seed) for seed in range(5)), strict=True))
+    clean[2] = noisy[2] = 7
+    errors = np.mean((sm.denoise(noisy, 0.1, stack=True, steps=10, **SMALL).image - clean) ** 2, (1, 2))
+    assert errors[2] == 0 and errors.max() < 0.7 * 0.1**2
+
+
+def test_an_image_that_cannot_fit_is_refused_before_it_is_copied(memory_limit):
+    memory_limit(8e9)
+    with pytest.raises(ValueError, match=r"13,000 × 13,000 values.*limit is 8.0 GB"):
+        sm.denoise(np.broadcast_to(np.uint8(0), (13_000, 13_000)))
+
+
+def test_a_sure_far_below_zero_warns():
+    with pytest.warns(UserWarning) as caught:
+        sm.denoise(np.random.default_rng(0).normal(0, 1, (48, 48)), 2, steps=1, **SMALL)
+    assert any("no squared error is negative" in str(warning.message) for warning in caught)

@@ -1,15 +1,11 @@
-"""Whether an image's noise is what SURE assumes, and a fix where it was clipped."""
+"""Gaussian noise that was clipped at black or white."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from scorematch.warning import warn
-
 # Rounding alone ties a few pixels at the ends of the range.
 _PILED = 1e-3
-# The median of |z| for a standard normal z.
-_NORMAL_MAD = 0.6745
 # Where half of the pixels are clipped, each round of the first guess halves its bias.
 _GUESS_ROUNDS = 8
 
@@ -18,7 +14,7 @@ class Clipping:
     """The pixels that pile up at the ends of the image's range, where the noise was cut off.
 
     Hyvärinen's loss on a pile has no lower bound. So those pixels are drawn again from the part of their
-    normal distribution that was lost, as in stochastic EM. The image (1, C, H, W) is in units of σ.
+    normal distribution that was lost, as in stochastic EM. The image (N, C, H, W) is in units of σ.
 
     Attributes:
         side: For each pixel, -1 if it was clipped from below, 1 if from above, and otherwise 0.
@@ -63,22 +59,3 @@ def _pile_at(image: Tensor, value: Tensor) -> Tensor:
     has_value = image == value
     is_pile = has_value.sum() > max(2, _PILED * image.numel())
     return has_value & is_pile
-
-
-def check_level(image: Tensor, sigma: float) -> None:
-    """Compare σ with the median size of the finest diagonal detail, in an image (1, C, H, W) in units of σ."""
-    even_height, even_width = (size // 2 * 2 for size in image.shape[2:])
-    channels = image[:, :, :even_height, :even_width].transpose(0, 1)
-    # The four corners of each square of 2 × 2 pixels, of shape (C, 4, H/2, W/2).
-    corners = functional.pixel_unshuffle(channels, 2)
-    detail = (corners[:, 0] - corners[:, 1] - corners[:, 2] + corners[:, 3]).abs() / 2
-    level = float(detail.median()) / _NORMAL_MAD
-    advice = f"The finest detail suggests {level * sigma:.2g}. sigma is a standard deviation in the image's own units"
-    # The limits are wider above 1, since texture raises the level. Only weaker or correlated noise lowers it.
-    if not 0.2 < level < 50:
-        raise ValueError(f"sigma={sigma:g} cannot be this image's noise. {advice}, which for a PNG run from 0 to 1.")
-    if not 0.85 < level < 2:
-        warn(
-            f"sigma={sigma:g} does not fit this image. {advice}, of noise that is independent from pixel to pixel. "
-            "Otherwise SURE is wrong."
-        )
