@@ -11,7 +11,7 @@ from torch import Tensor
 
 from scorematch.cli.command import check_output, launch
 from scorematch.data.conditions import Columns
-from scorematch.model.fitted import FittedModel, Method
+from scorematch.model.fitted import FittedModel, Method, check_sample_size
 from scorematch.model.loading import load
 from scorematch.schema import Count, Section, Seed, Size
 from scorematch.tables.names import as_option
@@ -57,6 +57,7 @@ def _sample(config: DictConfig) -> None:
     if draws_per_condition is None:
         draws_per_condition = _DEFAULT_ROWS if condition_count == 1 else 1
     total = condition_count * draws_per_condition
+    check_sample_size(model, total)
     given = {name: values.repeat(draws_per_condition) for name, values in conditions.items()}
 
     generator = torch.Generator().manual_seed(settings.seed)

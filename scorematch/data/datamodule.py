@@ -189,16 +189,17 @@ class TableDataModule(LightningDataModule):
             raise ValueError(f"batch_size must be at least 1, not {size}.")
         self.source.resize(size)
 
-    def to_model(self, x: Tensor) -> Tensor:
+    def to_model(self, x: Tensor, given: Tensor | None = None) -> Tensor:
         """Map rows from the data's own units to the energy's input.
 
         Args:
             x: Flat float64 rows, of shape (B, d).
+            given: Their encoded conditions. Only a preprocessing that subtracts their trend needs them.
 
         Returns:
             The rows in the model's coordinates, of shape (B, *shape).
         """
-        z = self.preprocessing(x).reshape(-1, *self.shape)
+        z = self.preprocessing(x, given).reshape(-1, *self.shape)
         if self.domain is None or not len(z):
             return z
         return self.domain.prepare(z)
@@ -309,15 +310,16 @@ class TableDataModule(LightningDataModule):
         return batch[rank:usable:processes]
 
     def _training_batch(self, rows: Batch, noise: float, generator: torch.Generator) -> Batch:
-        z = self.to_model(self._dequantized(rows, generator))
+        conditions = self._encode_conditions(rows)
+        z = self.to_model(self._dequantized(rows, generator), **conditions)
         if noise:
             z = z + noise * torch.randn(z.shape, generator=generator)
-        return Batch(z, self._encode_conditions(rows))
+        return Batch(z, conditions)
 
     def _held_out_batches(self, rows: Batch) -> Epochs:
         rank, processes = self._rank_and_processes()
         share = resample_by_weight(rows, self.seed)[rank::processes]
-        in_model = Batch(self.to_model(share.x), share.conditions)
+        in_model = Batch(self.to_model(share.x, **share.conditions), share.conditions)
         batches = [_for_loader(batch) for batch in in_model.split(self.source.batch_size)]
         return Epochs(lambda first: iter(batches), len(batches), lambda: 0)
 

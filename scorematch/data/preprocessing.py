@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from scorematch.energies.warped import Warp
+from scorematch.warning import warn
 
 METHODS = ("standard", "robust", "none")
 
@@ -15,19 +16,33 @@ _MAD_TO_SD = 1.4826
 # Robust whitening fits this share of the rows, and chooses them anew this many times.
 _CORE_SHARE = 0.75
 _CORE_STEPS = 10
+# Training finds a dependence on the conditions, unless that moves the rows by so many of their residual deviations.
+_TIGHT = 10.0
+# Beyond so many, the residuals are rounding errors.
+_EXACT = 1e12
+# Robust regression weighs the rows anew, until no column's residuals shrink to this share of what they were.
+_SHRINKAGE = 0.98
+_MAX_REWEIGHINGS = 100
 
 
 class Preprocessing(nn.Module):
-    """z = matrix · (warp(x) - shift) on flat float64 rows. A diagonal matrix is kept as a vector."""
+    """z = matrix · (warp(x) - shift) on flat float64 rows. A diagonal matrix is kept as a vector.
+
+    With ``slopes`` (k, d), the trend ``given @ slopes`` of the rows' encoded conditions is subtracted as well.
+    """
 
     shift: Tensor
     matrix: Tensor
+    slopes: Tensor | None
 
-    def __init__(self, low: Tensor, high: Tensor, shift: Tensor, matrix: Tensor, method: str) -> None:
+    def __init__(
+        self, low: Tensor, high: Tensor, shift: Tensor, matrix: Tensor, method: str, slopes: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.warp = Warp(low, high)
         self.register_buffer("shift", shift)
         self.register_buffer("matrix", matrix)
+        self.register_buffer("slopes", slopes)
         self.method = method
 
     @classmethod
@@ -41,20 +56,47 @@ class Preprocessing(nn.Module):
             )
         return cls(warp.low, warp.high, shift, matrix, method)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def detrended(self, x: Tensor, given: Tensor) -> "Preprocessing":
+        """The map that whitens the residuals of a regression on the conditions, if that is tight. Otherwise this one.
+
+        Standardised rows that follow their conditions closely lie in a thin sheet, which training would not find.
+        """
+        if len(x) < 2 * (x.shape[1] + given.shape[1]):
+            # So few rows may fit by chance.
+            return self
+        u = self.warp(x)
+        slopes = _regression(u - u.mean(0), given, robust=self.method == "robust")
+        trend = given @ slopes
+        shift, matrix = _affine_part(u - trend, self.method, whiten=True, shared=False)
+        moves = ((trend - trend.mean(0)) @ matrix.T).nan_to_num(_EXACT, _EXACT, -_EXACT)
+        tightness = torch.linalg.matrix_norm(moves, 2) / math.sqrt(len(x))
+        if tightness >= _EXACT:
+            warn("A column follows exactly from the conditions, so it has no density given them. Leave it out.")
+        if not _TIGHT < tightness < _EXACT:
+            return self
+        return Preprocessing(self.warp.low, self.warp.high, shift, matrix, self.method, slopes)
+
+    def forward(self, x: Tensor, given: Tensor | None = None) -> Tensor:
         """Flat rows of shape (B, d), from the data's own units to the model's coordinates."""
-        centred = self.warp(x) - self.shift
+        centred = self.warp(x) - self._centre(given)
         if self._is_diagonal:
             return centred * self.matrix
         return centred @ self.matrix.T
 
-    def inverse(self, z: Tensor) -> Tensor:
+    def inverse(self, z: Tensor, given: Tensor | None = None) -> Tensor:
         """Flat rows of shape (B, d), from the model's coordinates to the data's own units."""
         z = z.to(self.shift)
         if self._is_diagonal:
-            return self.warp.inverse(z / self.matrix + self.shift)
+            return self.warp.inverse(z / self.matrix + self._centre(given))
         centred = torch.linalg.solve(self.matrix, z.T).T
-        return self.warp.inverse(centred + self.shift)
+        return self.warp.inverse(centred + self._centre(given))
+
+    def _centre(self, given: Tensor | None) -> Tensor:
+        if self.slopes is None:
+            return self.shift
+        if given is None:
+            raise ValueError("This preprocessing subtracts a trend in the conditions. Pass them too, encoded.")
+        return self.shift + given.to(self.slopes) @ self.slopes
 
     @property
     def log_det(self) -> Tensor:
@@ -71,9 +113,10 @@ class Preprocessing(nn.Module):
                 return "the data's own units"
             return "log or logit coordinates"
         kind = "standardised" if self._is_diagonal else "whitened"
+        noun = "coordinates" if self.slopes is None else "residuals"
         if self.method == "robust":
-            return f"robustly {kind} coordinates"
-        return f"{kind} coordinates"
+            return f"robustly {kind} {noun}"
+        return f"{kind} {noun}"
 
     @property
     def _is_diagonal(self) -> bool:
@@ -126,6 +169,23 @@ def _affine_part(u: Tensor, method: str, whiten: bool, shared: bool) -> tuple[Te
         u = u.reshape(-1, 1)
     shift, spread = _location_and_spread(u, robust=method == "robust")
     return shift.expand(dim).clone(), spread.reciprocal().expand(dim).clone()
+
+
+def _regression(u: Tensor, given: Tensor, robust: bool) -> Tensor:
+    """The slopes (k, d) of least squares or, if ``robust``, of least squares that is reweighted by Cauchy's weights."""
+    design = nn.functional.pad(given - given.mean(0), (0, 1), value=1.0)
+    roots = torch.ones_like(u[:, :1])
+    previous = torch.full_like(u[0], math.inf)
+    for _ in range(_MAX_REWEIGHINGS if robust else 1):
+        # Indicators sum to 1, and this driver takes such collinear columns.
+        solution = torch.linalg.lstsq(roots * design, roots * u, driver="gelsd").solution
+        residuals = u - design @ solution
+        spread = _MAD_TO_SD * residuals.abs().median(0).values
+        if (spread > _SHRINKAGE * previous).all() or not spread.all():
+            break
+        previous = spread
+        roots = (1 + (residuals / spread).square().mean(1, keepdim=True)).rsqrt()
+    return solution[:-1]
 
 
 def _location_and_spread(u: Tensor, robust: bool) -> tuple[Tensor, Tensor]:

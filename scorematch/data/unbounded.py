@@ -10,6 +10,7 @@ from scorematch.energies.warped import Warp
 
 # The transform's bounds lie this many standard deviations outside the box, so that a row on a face stays finite.
 _MARGIN = 1e-6
+_ROUNDING = 1e-15
 
 
 class UnboundedDataModule(TableDataModule):
@@ -20,9 +21,10 @@ class UnboundedDataModule(TableDataModule):
         assert self.domain is not None
         rows = self.train.x
         low, high = self.domain.bounding_box(rows)
-        margin = _MARGIN * rows.std(0)
+        # Far from 0, the margin must also survive rounding.
+        margin = (_MARGIN * rows.std(0)).maximum(_ROUNDING * rows.abs().amax(0))
         warp = Warp(low - margin, high + margin)
         self.preprocessing = Preprocessing.fit(rows, warp, "standard", shared=len(self.shape) > 1)
 
-    def to_model(self, x: Tensor) -> Tensor:
-        return self.preprocessing(x).reshape(-1, *self.shape)
+    def to_model(self, x: Tensor, given: Tensor | None = None) -> Tensor:
+        return self.preprocessing(x, given).reshape(-1, *self.shape)

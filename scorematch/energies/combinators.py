@@ -53,7 +53,7 @@ class SumEnergy(nn.Module):
         Returns:
             E(x), of shape (B,).
         """
-        values = [check_values(energy(x, **conditions), len(x)) for energy in self.energies]
+        values = [check_values(energy(x, **conditions), x.shape[0]) for energy in self.energies]
         return torch.stack([value * weight for value, weight in zip(values, self.weights, strict=True)]).sum(0)
 
     def parts(self) -> list[nn.Module]:
@@ -138,7 +138,7 @@ class AffineEnergy(nn.Module):
         Returns:
             E(x), of shape (B,).
         """
-        return check_values(self.energy(self._map(x), **conditions), len(x))
+        return check_values(self.energy(self._map(x), **conditions), x.shape[0])
 
     def parts(self) -> list[paths.Energy]:
         """The energy that is wrapped.

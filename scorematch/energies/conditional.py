@@ -144,7 +144,7 @@ class ConditionalEnergy(nn.Module):
     def _checked(self, x: Tensor, given: Tensor | None) -> Tensor:
         if not isinstance(given, Tensor):
             found = type(given).__name__
-        elif x.ndim != 2 or given.shape != (len(x), self.given_dim):
+        elif x.ndim != 2 or given.shape != (x.shape[0], self.given_dim):
             found = f"shape {tuple(given.shape)}"
         else:
             return given

@@ -64,4 +64,4 @@ class DistributionEnergy(nn.Module):
                 f"The distribution is over values of shape {tuple(shape)}, so a batch must end in that shape,"
                 f" but x has shape {tuple(x.shape)}."
             )
-        return torch.reshape(self.distribution.log_prob(x), (len(x), -1)).sum(-1)
+        return torch.reshape(self.distribution.log_prob(x), (x.shape[0], -1)).sum(-1)

@@ -51,7 +51,7 @@ class _FeatureEnergy(nn.Module):
         standard = (self._features(x) - self.centre) / self.spread
         if given is None:
             return standard
-        return torch.cat([standard, given.to(x.dtype).expand(len(x), -1)], 1)
+        return torch.cat([standard, given.to(x.dtype).expand(x.shape[0], -1)], 1)
 
     @torch.no_grad()
     def initialize(self, train: Tensor, val: Tensor | None = None, given: Sequence[Tensor] | None = None) -> None:

@@ -75,6 +75,10 @@ class KDEEnergy(nn.Module):
             log p(x), of shape (B,).
         """
         x = self._rows(x)
+        if torch.compiler.is_exporting():
+            # An exported program has no loop over blocks, and so holds all pairs at once.
+            kernels = torch.distributions.Normal(self.points.double(), self.bandwidth.double(), validate_args=False)
+            return (kernels.log_prob(x[:, None]).sum(2).logsumexp(1) - math.log(len(self.points))).to(x.dtype)
         pairs = Pairs(x, self.points, float(self.bandwidth))
 
         def log_kernel_sums(span: slice, rows: Tensor, frame: ScaledPoints) -> Tensor:

@@ -31,7 +31,7 @@ def level_column(x: Tensor, sigma: float | Tensor | None, sigmas: Tensor) -> Ten
     if sigma is None:
         sigma = sigmas[-1]
     level = torch.as_tensor(sigma, dtype=x.dtype, device=x.device)
-    is_wrong = level.numel() not in (1, len(x))
+    is_wrong = level.numel() not in (1, x.shape[0])
     if not isinstance(sigma, Tensor):
         is_wrong |= not holds(torch.as_tensor(sigma, dtype=x.dtype, device="cpu") > 0)
     elif is_at_hand(level):
@@ -151,14 +151,14 @@ class ModulatedEnergy(nn.Module):
         gain = (level.square() + _FINEST_SCALE**2).rsqrt().squeeze(1)
         context = level.log() / 2
         if given is not None:
-            context = torch.cat([given, context.expand(len(x), 1)], 1)
+            context = torch.cat([given, context.expand(x.shape[0], 1)], 1)
         return gaussian + gain * self._network(rescaled, context)
 
     def _check_shapes(self, x: Tensor, given: Tensor | None) -> None:
         if x.shape[1:] != self.shape:
             raise ValueError(f"Expected a batch of rows of shape {self.shape}, not shape {tuple(x.shape)}.")
         is_missing = given is None and self.given_dim
-        is_wrong = given is not None and (not self.given_dim or given.shape != (len(x), self.given_dim))
+        is_wrong = given is not None and (not self.given_dim or given.shape != (x.shape[0], self.given_dim))
         if is_missing or is_wrong:
             raise ValueError(f"The energy was built with given_dim={self.given_dim}: give that many conditions a row.")
 

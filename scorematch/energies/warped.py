@@ -79,7 +79,7 @@ class WarpedEnergy(nn.Module):
 
     def forward(self, x: Tensor, **conditions: Any) -> Tensor:
         flat = x.flatten(1)
-        inner = self.energy(self.warp(flat).reshape(x.shape), **conditions).reshape(len(x))
+        inner = self.energy(self.warp(flat).reshape(x.shape), **conditions).reshape(x.shape[0])
         slope, _, _ = self.warp.slopes(flat)
         energy = inner - slope.log().sum(1)
         return energy.masked_fill(self.warp.outside(flat), math.inf)

@@ -21,6 +21,13 @@ def monitored(positions: Tensor, energies: Tensor) -> Tensor:
     return torch.cat(statistics, 2)
 
 
+def monitored_count(dim: int) -> int:
+    """The number of statistics that ``monitored`` gives for positions of this width."""
+    if 1 < dim <= _MAX_ROTATED:
+        return 2 * dim + 1
+    return dim + 1
+
+
 def r_hat(draws: Tensor) -> float:
     """The largest split R-hat of the statistics, their normal scores and those of their folded values.
 

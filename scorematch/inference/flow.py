@@ -17,6 +17,7 @@ from scorematch.inference.ode import Solution, solve
 from scorematch.inference.sampling import Report, Samples
 from scorematch.inference.target import Randomness
 from scorematch.inputs import evaluating
+from scorematch.memory import check_memory
 from scorematch.rules.diffusion import require_noise_conditional, space_of
 from scorematch.rules.domains import Domain
 from scorematch.rules.domains.charts import first_angles
@@ -35,6 +36,7 @@ _RELATIVE_TOLERANCE = 1e-5
 # Rows are solved in blocks of at most so many rows and values, which fit the cache.
 _BLOCK_ROWS = 1024
 _BLOCK_VALUES = 2**16
+_PROBE_COPIES = 3
 
 
 class LogDensities(NamedTuple):
@@ -93,6 +95,10 @@ class Flow:
         rows = x.flatten(1).double()
         is_finite = rows.isfinite().all(1)
         rows = torch.where(is_finite[:, None], rows, self._starts[:1].flatten(1).double())
+        if not self.is_exact:
+            # The probes of one block are held at once, with their products.
+            needed = _PROBE_COPIES * probes * min(len(rows), self._block_size) * self._starts[0].nbytes
+            check_memory(needed, f"Estimating traces by {probes:,} probes", "Lower probes.")
         # A fixed seed gives a model the same log_prob in every process.
         trace = HutchinsonTrace(probes, generator=torch.Generator().manual_seed(0))
         blocks = [rows.new_empty(0, 1 if self.is_exact else probes)]

@@ -18,6 +18,7 @@ from scorematch.inference.importance import MAX_ERROR, log_mean, log_weights, re
 from scorematch.inference.quadrature import log_integral, require_integrable
 from scorematch.inference.target import Randomness, Target
 from scorematch.inputs import evaluating
+from scorematch.memory import check_memory
 from scorematch.validators import check_choice, check_count
 from scorematch.warning import warn
 
@@ -28,6 +29,9 @@ _TEMPERATURES = 128
 _MIN_EFFECTIVE_SHARE = 0.1
 # Quadrature at a condition looks for narrow modes around this many starts, those with the nearest conditions.
 _NEIGHBOURS = 200
+# Measured peaks of annealing.
+_BYTES_PER_PARTICLE_VALUE = 150
+_BYTES_PER_TEMPERATURE = 40
 
 
 @dataclass(frozen=True)
@@ -193,6 +197,9 @@ def _by_quadrature(density: ChartedDensity, conditions: Sequence[Tensor | None])
 def _by_annealing(
     density: ChartedDensity, particles: int, temperatures: int, generator: torch.Generator | None
 ) -> Estimates:
+    needed = particles * _BYTES_PER_PARTICLE_VALUE * density.rows.shape[1] + temperatures * _BYTES_PER_TEMPERATURE
+    job = f"Annealing {particles:,} particles through {temperatures:,} temperatures"
+    check_memory(needed, job, "Lower particles or temperatures.")
     random = Randomness(generator, density.rows)
     weights = log_weights(density.target(None), density.rows, particles, temperatures, random)
     value, error = log_mean(weights)

@@ -10,17 +10,18 @@ from torch import Tensor
 
 from scorematch import progress
 from scorematch.derivatives.paths import Energy
-from scorematch.energies.mixtures.rejection import RejectionError
+from scorematch.energies.mixtures.rejection import RejectionError, check_draws
 from scorematch.energies.protocols import HasMCMCFallback, is_noise_conditional, is_sampleable
 from scorematch.hooks import accepts, implements
 from scorematch.inference.density import ChartedDensity, given_keyword
-from scorematch.inference.diagnostics import effective_sample_size
+from scorematch.inference.diagnostics import effective_sample_size, monitored_count
 from scorematch.inference.hamiltonian import Chains
 from scorematch.inference.mixing import MAX_R_HAT, MIN_DRAWS, Round, differences_within_pairs, run_until_mixed
 from scorematch.inference.rejection import draw_by_rejection, rejection_source
 from scorematch.inference.starting import ChainStart, start_at_conditions, start_together
 from scorematch.inference.target import Randomness, flat_starts
 from scorematch.inputs import evaluating
+from scorematch.memory import check_memory
 from scorematch.validators import check_count
 from scorematch.warning import warn
 
@@ -35,6 +36,11 @@ _MAX_CHAINS = 256
 # A chain that gives one draw runs for this many autocorrelation times.
 _AUTOCORRELATION_TIMES = 6
 _MAX_MISSED_MASS = 0.02
+# Measured peaks. Exact draws take a few copies of the result. For each statistic that the diagnostics watch, chains
+# take so many bytes a draw, and so many a chain.
+_EXACT_COPIES = 3
+_BYTES_PER_DRAW = 140
+_BYTES_PER_CHAIN = 5500
 _TOO_FAR_FROM_MIXTURES = (
     "This fit is too far from any mixture for exact draws, so these come from Markov chains. "
     "For exact ones, fit with model=ensemble."
@@ -204,7 +210,15 @@ class _Options:
         sigmas = None
         if method == "annealed" and is_noise_conditional(density.energy):
             sigmas = density.energy.sigmas.sort(descending=True).values
-        return cls(method, check_count("chains", chains, 2), check_count("warmup", warmup, 0), sigmas)
+        chains = check_count("chains", chains, 2)
+        row = flat_starts(density.starts)[0]
+        if method == "exact":
+            check_draws(n, _EXACT_COPIES * row.nbytes)
+        else:
+            statistics = monitored_count(len(row))
+            check_draws(n, _BYTES_PER_DRAW * statistics)
+            check_memory(chains * _BYTES_PER_CHAIN * statistics, f"Running {chains:,} chains", "Lower chains.")
+        return cls(method, chains, check_count("warmup", warmup, 0), sigmas)
 
     @property
     def first_sigma(self) -> Tensor | None:

@@ -91,7 +91,7 @@ class AnomalyScorer:
         blocks = is_possible.nonzero()[:, 0].split(max(1, _BLOCK_VALUES // self._dim))
         with torch.no_grad(), evaluating(self._energy), progress.delayed_bar("Scoring", "row", len(x)) as bar:
             for rows in filter(len, blocks):
-                found = self._of_possible_rows(replace(cells[rows], x=self._to_model(x[rows])))
+                found = self._of_possible_rows(replace(cells[rows], x=self._to_model(x[rows], cells[rows].given)))
                 scores[rows] = found.nan_to_num(IMPOSSIBLE).clamp(max=IMPOSSIBLE / 10)
                 bar.update(len(rows))
         return scores
@@ -166,7 +166,7 @@ class AnomalyScorer:
         step = torch.ones_like(z[:, :1])
         for _ in range(_DESCENT_STEPS):
             moved = z - step * target.gradient(z)
-            is_inside = self._is_inside(self._preprocessing.inverse(moved))
+            is_inside = self._is_inside(self._preprocessing.inverse(moved, given))
             energies = target.energy(torch.where(is_inside[:, None], moved, z))
             is_lower = is_inside & (energies < least)
             least = torch.where(is_lower, energies, least)
@@ -176,27 +176,27 @@ class AnomalyScorer:
 
     def _gains(self, rows: Batch) -> Tensor:
         """By how much the best other value of each cell lowers its row's energy, in shape (n, d)."""
-        training_rows = self._preprocessing.inverse(self._starts.flatten(1))
+        training_rows = self._preprocessing.inverse(self._starts.flatten(1), self._starts_given)
         shares = (torch.arange(_CANDIDATES).to(training_rows) + 0.5) / _CANDIDATES
         quantiles = training_rows.quantile(shares, dim=0)
         repeated = Batch.cat([rows] * _CANDIDATES)
-        own = self._target(rows).energy(self._to_model(rows.x))
+        own = self._target(rows).energy(self._to_model(rows.x, rows.given))
         gains = []
         for column in range(self._dim):
             changed = repeated.x.clone()
             changed[:, column] = quantiles[:, column].repeat_interleave(len(rows))
             changed = torch.where(self._is_inside(changed)[:, None], changed, repeated.x)
-            energies = self._target(repeated).energy(self._to_model(changed))
+            energies = self._target(repeated).energy(self._to_model(changed, repeated.given))
             gains.append(own - energies.view(_CANDIDATES, -1).amin(0))
         return torch.stack(gains, 1).nan_to_num(0.0)
 
     def _target(self, rows: Batch) -> Target:
         return Target(self._energy, self._starts, **rows.conditions)
 
-    def _to_model(self, x: Tensor) -> Tensor:
+    def _to_model(self, x: Tensor, given: Tensor | None) -> Tensor:
         if self._domain is not None:
             x = self._domain.prepare(x)
-        return self._preprocessing(x)
+        return self._preprocessing(x, given)
 
     def _is_inside(self, x: Tensor) -> Tensor:
         is_inside = x.isfinite().all(1) & ~self._preprocessing.warp.outside(x)

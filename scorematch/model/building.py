@@ -19,6 +19,9 @@ from scorematch.rules.domains import Domain
 
 Spec = dict[str, Any]
 
+DETRENDED = "_detrended_"
+"""A key of an energy's spec, and no argument of it. It says that the energy takes residuals in place of rows."""
+
 _OPTIMIZERS = {f"torch.optim.{name}" for name, value in vars(torch.optim).items() if inspect.isclass(value)}
 _SIZE_ARGUMENTS = {"dim", "shape", "channels", "given_dim"}
 _CONDITIONAL = "scorematch.ConditionalEnergy"
@@ -179,7 +182,7 @@ def make_conditional(energy: nn.Module, shape: tuple[int, ...], given_dim: int) 
 
 
 def build_energy(spec: Spec) -> nn.Module:
-    energy = build(spec, "model")
+    energy = build({key: value for key, value in spec.items() if key != DETRENDED}, "model")
     if not isinstance(energy, nn.Module):
         raise TypeError(f"model._target_ must give a torch.nn.Module, not a {type(energy).__name__}.")
     return energy

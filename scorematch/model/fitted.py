@@ -16,12 +16,15 @@ from scorematch.data.conditions import Columns, Conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.preprocessing import Preprocessing
 from scorematch.data.relations import Relations
+from scorematch.data.resolution import needs_float64
 from scorematch.data.whole_values import round_cells
 from scorematch.derivatives import paths
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.conditional import ConditionalEnergy
+from scorematch.energies.mixtures.rejection import check_draws
 from scorematch.energies.protocols import is_normalized
 from scorematch.hooks import accepts
+from scorematch.inference.density import given_keyword
 from scorematch.inference.exactness import has_exact_log_prob
 from scorematch.inference.flow import PROBES, Flow, LogDensities
 from scorematch.inference.normalizer import Estimate, Estimates
@@ -31,6 +34,7 @@ from scorematch.inputs import evaluating, input_dtype
 from scorematch.model import storage
 from scorematch.model.anomalies import AnomalyScorer, kept_rows
 from scorematch.model.density import DensityCache
+from scorematch.model.exporting import refuse_export, traced_inputs
 from scorematch.model.imputation import Imputer
 from scorematch.model.input_reader import Cells, InputReader
 from scorematch.model.units import flat_energy
@@ -46,6 +50,10 @@ Method = Literal["auto", "exact", "flow", "mala", "hmc", "annealed"]
 _STARTS = 2000
 # For a diffusion model, the flow is both the exact sampler and the way down the noise levels.
 _FLOW_METHODS = ("auto", "flow", "exact", "annealed")
+# Measured peaks for each draw. Gaps with no closed form are filled from weighted particles, one row at a time.
+_BYTES_PER_DRAWN_VALUE = 50
+_BYTES_PER_FILLED_CELL = 35
+_PARTICLE_BYTES_PER_COLUMN = 300
 
 
 class FittedModel(nn.Module):
@@ -185,19 +193,26 @@ class FittedModel(nn.Module):
         degrees = getattr(data, "degrees", None)
         table = data.table
         facts = {}
+        starts_given = conditions and data.train_given[:_STARTS].clone()
         if hasattr(data, "relations"):
             relations = data.relations.with_constants(table.constants)
             held_out = kept_rows(data.raw_val, relations)
             facts = {"relations": relations, "whole_values": data.whole_values, "held_out": held_out}
+            if input_dtype(energy) != torch.float64 and needs_float64(data.train, data.preprocessing, data.shape):
+                warn(
+                    f"The rows are too far from 0 for an energy in {input_dtype(energy)}, which rounds away their "
+                    "differences. Call energy.double() before training, or subtract an origin from the rows."
+                )
+        starts = data.to_model(data.train_sample[:_STARTS], **given_keyword(starts_given))
         return cls(
             energy,
             copy.deepcopy(data.preprocessing),
             degrees.columns if degrees else table.columns,
             table.named,
-            data.to_model(data.train_sample[:_STARTS]).to(input_dtype(energy)),
+            starts.to(input_dtype(energy)),
             spec,
             conditions=conditions,
-            starts_given=conditions and data.train_given[:_STARTS].clone(),
+            starts_given=starts_given,
             domain=domain,
             source_columns=table.source_columns,
             diffusion=diffusion,
@@ -242,7 +257,7 @@ class FittedModel(nn.Module):
 
     def _energies(self, x: Tensor, conditions: dict[str, Any]) -> Tensor:
         energies = self._of_flat_rows()(x.flatten(1), **conditions)
-        return _nan_where_missing(energies.reshape(len(x)), x)
+        return _nan_where_missing(energies.reshape(x.shape[0]), x)
 
     def parts(self) -> Iterator[nn.Module]:
         """List the modules whose derivatives ``expand`` uses.
@@ -331,19 +346,22 @@ class FittedModel(nn.Module):
         rows, encoded = self._inputs(x, given)
         if self.diffusion:
             with _gradients_if(rows.requires_grad):
-                values, errors = self._flow().log_prob(self._preprocessed(rows), encoded.get("given"), probes)
+                z = self._preprocessed(rows, **encoded)
+                values, errors = self._flow().log_prob(z, encoded.get("given"), probes)
                 return LogDensities(self._in_own_units(values, rows), errors.to(rows))
         if self.normalized:
             exact: Any = self.energy
             with _gradients_if(isinstance(x, Tensor)):
-                values = exact.log_prob(self._preprocessed(rows).to(self.starts.dtype), **encoded).reshape(len(rows))
-                return LogDensities(self._in_own_units(values, rows), rows.new_zeros(len(rows)))
+                z = self._preprocessed(rows, **encoded).to(self.starts.dtype)
+                values = exact.log_prob(z, **encoded).flatten()
+                return LogDensities(self._in_own_units(values, rows), rows.new_zeros(rows.shape[0]))
         constants = self._constants(encoded.get("given"))
         with _gradients_if(rows.requires_grad), evaluating(self.energy):
             values = -self._energies(rows, encoded) - constants.values.to(rows.device)
             return LogDensities(values.to(rows.dtype), constants.standard_errors.to(rows).expand(len(rows)))
 
     def _flow(self) -> Flow:
+        refuse_export("A diffusion model's log_prob and sample")
         return Flow(self.energy, self.starts, self._energy_domain)
 
     @property
@@ -353,8 +371,8 @@ class FittedModel(nn.Module):
             return None
         return self.domain
 
-    def _preprocessed(self, x: Tensor) -> Tensor:
-        return self.preprocessing(x.flatten(1).to(self.preprocessing.shift)).reshape(x.shape)
+    def _preprocessed(self, x: Tensor, given: Tensor | None = None) -> Tensor:
+        return self.preprocessing(x.flatten(1).to(self.preprocessing.shift), given).reshape(x.shape)
 
     def _in_own_units(self, log_prob: Tensor, x: Tensor) -> Tensor:
         """The log density of the rows x, from that of the preprocessed rows."""
@@ -452,7 +470,7 @@ class FittedModel(nn.Module):
             ``Samples``, with the rows (n, *shape) as ``values``. Its ``report`` has the ``method``, ``acceptance``,
             ``step_size``, effective sample size ``ess``, ``r_hat``, ``mixed`` and ``missed_mass``.
         """
-        check_count("n", n, 1)
+        check_sample_size(self, n)
         encoded = self._encoded(given, n).get("given")
         if encoded is not None and self.starts_given is None:
             raise ValueError(
@@ -465,7 +483,7 @@ class FittedModel(nn.Module):
             drawn = self._flow().sample(n, encoded, generator)
         else:
             drawn = draw(self._current_cache().for_chains, n, encoded, method, generator=generator, **options)
-        values = self.preprocessing.inverse(drawn.values.flatten(1)).reshape(-1, *self.shape)
+        values = self.preprocessing.inverse(drawn.values.flatten(1), encoded).reshape(-1, *self.shape)
         if self.domain is not None:
             if self._energy_domain is None:
                 # The transform's bounds lie a hair outside the box.
@@ -611,6 +629,8 @@ class FittedModel(nn.Module):
         steps = self.preprocessing
         state = self.energy.state_dict()
         tensors = {"low": steps.warp.low, "high": steps.warp.high, "shift": steps.shift, "matrix": steps.matrix}
+        if steps.slopes is not None:
+            tensors["slopes"] = steps.slopes
         joined_columns = 0
         if isinstance(self.energy, ConditionalEnergy):
             joined_columns = self.energy.given_dim
@@ -676,6 +696,7 @@ class FittedModel(nn.Module):
         return given
 
     def _current_cache(self) -> DensityCache:
+        refuse_export("Draws, filled gaps, anomaly scores and an estimated log_prob")
         if self._cache is None or not self._cache.is_valid_for(self.energy, self.starts, self._energy_domain):
             self._cache = DensityCache(self.energy, self.starts, self.starts_given, self._energy_domain)
         return self._cache
@@ -687,6 +708,11 @@ class FittedModel(nn.Module):
     def _inputs(self, x: Any, given: Any) -> tuple[Tensor, dict[str, Tensor]]:
         """The rows, and the energy's keyword arguments."""
         reader = self._reader()
+        if torch.compiler.is_exporting():
+            rows, encoded = traced_inputs(reader, self.domain, x, given)
+            if encoded is None:
+                return rows, self._encoded(given, None)
+            return rows, {"given": self._for_energy(encoded)}
         x, given = reader.split(x, given)
         rows = reader.rows(x)
         if self.domain is not None:
@@ -714,6 +740,13 @@ class FittedModel(nn.Module):
         if given.is_floating_point():
             return given.to(self.starts)
         return given.to(self.starts.device)
+
+
+def check_sample_size(model: FittedModel, n: int) -> None:
+    """Refuse a number of draws that is no count, or whose rows and conditions the memory cannot hold."""
+    values = math.prod(model.shape) + len(model.relations.names)
+    conditions = 0 if model.starts_given is None else model.starts_given[0].nbytes
+    check_draws(check_count("n", n, 1), _BYTES_PER_DRAWN_VALUE * values + conditions)
 
 
 def energy_columns(model: FittedModel) -> list[str]:
@@ -747,6 +780,9 @@ def fill_cells(
 ) -> Tensor:
     """The cells with their gaps filled, in shape (draws or 1, n, d + k). The arguments are those of ``impute``."""
     imputer = model._imputer()
+    if draws is not None:
+        particles = 0 if is_normalized(model.energy) else _PARTICLE_BYTES_PER_COLUMN * cells.values.shape[1]
+        check_draws(draws, _BYTES_PER_FILLED_CELL * cells.values.numel() + particles)
     filled = cells.values.repeat(draws or 1, 1, 1)
     if unfilled := int(cells.values[~cells.has_conditions].isnan().any(1).sum()):
         warn(f"{unfilled} rows lack a condition, so their gaps are left as they are.")

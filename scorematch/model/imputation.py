@@ -19,7 +19,7 @@ from scorematch.inference import density
 from scorematch.inference.gaps import inpainting
 from scorematch.inference.gaps.mixtures import Mixture
 from scorematch.inference.gaps.particles import Bridge, Particles, weighted_particles
-from scorematch.inference.gaps.proposals import Proposal, mixtures_in
+from scorematch.inference.gaps.proposals import Proposal, fitted_to, mixtures_in
 from scorematch.inference.gaps.slices import Slices, slices_through
 from scorematch.inference.target import Randomness, Target
 from scorematch.model.units import flat_energy
@@ -75,7 +75,7 @@ class Imputer:
         self._starts_given = starts_given
         self._domain = domain
         self._relations = relations
-        self._rows = preprocessing.inverse(starts.flatten(1))
+        self._rows = preprocessing.inverse(starts.flatten(1), starts_given)
         self._energy_of_x = flat_energy(energy, preprocessing, tuple(starts.shape[1:]))
         if domain is not None and not is_solid(domain, self._rows):
             raise ValueError(
@@ -131,15 +131,21 @@ class Imputer:
         if self._domain is not None or not torch.equal(self._warp.low, own_warp.low):
             return Proposal(rows, [], is_exact=False)
         members, is_exact = mixtures_in(self._energy, rows.shape[1])
+        if not members and self._preprocessing.slopes is not None:
+            # The rows lie in a thin sheet, which only a fit to their residuals resolves.
+            residuals = self._starts.double()
+            members = [fitted_to(torch.cat([residuals, rows[:, residuals.shape[1] :]], 1))]
         return Proposal(rows, [self._in_working_coordinates(member) for member in members], is_exact)
 
     def _in_working_coordinates(self, mixture: Mixture) -> Mixture:
-        """The energy's coordinates are matrix · (v - shift), followed by the conditions."""
+        """The energy's coordinates are matrix · (v - shift - trend), followed by the conditions."""
         matrix = self._preprocessing.matrix
         if matrix.ndim == 1:
             matrix = matrix.diag()
         conditions = mixture.means.shape[1] - len(matrix)
         matrix = torch.block_diag(matrix, torch.eye(conditions).to(matrix))
+        if (slopes := self._preprocessing.slopes) is not None:
+            matrix[:-conditions, -conditions:] = -matrix[:-conditions, :-conditions] @ slopes.T
         shift = torch.nn.functional.pad(self._preprocessing.shift, (0, conditions))
         means = torch.linalg.solve(matrix, mixture.means.T).T + shift
         return mixture._replace(means=means, precisions=matrix.T @ mixture.precisions @ matrix)

@@ -68,7 +68,7 @@ class LinearMean(nn.Module):
 def checked_conditions(x: Tensor, given: Tensor | None, given_dim: int) -> Tensor:
     """The conditions as a matrix (B, ``given_dim``), which has no columns if the energy takes none."""
     if given is None:
-        given = x.new_zeros(len(x), 0)
-    if given.shape != (len(x), given_dim):
+        given = x.new_zeros(x.shape[0], 0)
+    if given.shape != (x.shape[0], given_dim):
         raise ValueError(f"The energy was built with given_dim={given_dim}: give that many conditions a row.")
     return given.to(x)

@@ -81,7 +81,7 @@ class _Network(nn.Module):
         self.register_buffer("spread", torch.ones(()))
 
     def forward(self, x: Tensor, sigma: float | Tensor = 1.0, given: Tensor | None = None) -> Tensor:
-        sigma = torch.as_tensor(sigma).to(x).reshape(-1, 1).expand(len(x), 1)
+        sigma = torch.as_tensor(sigma).to(x).reshape(-1, 1).expand(x.shape[0], 1)
         if given is None:
             given = x[:, :0].detach()
         if isinstance(self.space, CompactSpace):
@@ -240,7 +240,7 @@ class DiffusionEnergy(nn.Module):
     def _inputs(self, x: Tensor, sigma: float | Tensor | None, given: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         check_rows(x, self.dim, self.sigmas)
         given = checked_conditions(x, given, self.given_dim)
-        return x - self.mean(given), level_column(x, sigma, self.sigmas).expand(len(x), 1), given
+        return x - self.mean(given), level_column(x, sigma, self.sigmas).expand(x.shape[0], 1), given
 
     def _kernel_changes(self, given: Tensor) -> Tensor | None:
         if self.gate is None:

@@ -166,7 +166,7 @@ class UNetEnergy(nn.Module):
         if x.shape[1:] != self.shape:
             raise ValueError(f"Expected a batch of images of shape {self.shape}, not shape {tuple(x.shape)}.")
         given = checked_conditions(x, given, self.given_dim)
-        level = level_column(x, sigma, self.sigmas).expand(len(x), 1)
+        level = level_column(x, sigma, self.sigmas).expand(x.shape[0], 1)
         centred = x.flatten(1) - self.mean(given)
         variances = self.variances + level.square()
         gaussian = (centred.square() / variances + variances.log()).sum(1) / 2

@@ -159,7 +159,7 @@ class MixtureEnsembleEnergy(nn.Module):
 
     def _correction(self, x: Tensor) -> Tensor:
         if self.correction is None:
-            return x.new_zeros(len(x))
+            return x.new_zeros(x.shape[0])
         return self.correction(x)[:, 0]
 
     def expand(self, x: Tensor) -> Expansion:
@@ -251,6 +251,8 @@ class MixtureEnsembleEnergy(nn.Module):
             >>> abs(value) < 1e-6  # One member alone is normalised.
             True
         """
+        # Each draw is held with its energy under every member, in a few copies.
+        rejection.check_draws(n, 3 * (self.dim + len(self.weights)) * self.weights.element_size())
         return rejection.log_normalizer(self._propose, n, generator)
 
     def importance_normalizer(self, generator: torch.Generator | None = None) -> tuple[float, float] | None:

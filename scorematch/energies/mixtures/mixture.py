@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from scorematch.derivatives import private
 from scorematch.derivatives.expansion import Expansion
 from scorematch.energies.mixtures.em import Components, DesignMatrix, fit_mixture, log_kernel
+from scorematch.energies.row_blocks import row_blocks
 
 # EM uses a random subset of a larger table.
 _MAX_EM_ROWS = 20_000
@@ -272,7 +273,7 @@ class MixtureParams:
         """The rows, in blocks whose (K, B, d) tensors stay in cache."""
         if x.ndim != 2 or x.shape[1] != self.means.shape[1]:
             raise ValueError(f"Expected rows of shape (B, {self.means.shape[1]}), not {tuple(x.shape)}.")
-        return x.split(max(_BLOCK_FLOATS // self.means.numel(), _MIN_BLOCK_ROWS))
+        return row_blocks(x, max(_BLOCK_FLOATS // self.means.numel(), _MIN_BLOCK_ROWS))
 
     def whiten(self, x: Tensor) -> Tensor:
         """L_kᵀ (x - μ_k), of shape (K, B, d)."""

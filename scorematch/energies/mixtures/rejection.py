@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorematch.energies.mixtures.mixture import log_uniform
+from scorematch.memory import check_memory
 
 # The most proposals that are made at once, which bounds the memory.
 BATCH_SIZE = 8192
@@ -19,6 +20,11 @@ MIN_ACCEPTANCE = 0.005
 _PILOT_MISSED_MASS = 0.001
 # Below this rate, sampling gives up.
 _HOPELESS_ACCEPTANCE = MIN_ACCEPTANCE / 10
+
+
+def check_draws(n: int, bytes_per_draw: int) -> None:
+    """Refuse more draws than the memory can hold."""
+    check_memory(int(n) * bytes_per_draw, f"Making {n:,} draws", "Ask for fewer at a time.")
 
 
 class RejectionError(ValueError):
@@ -72,6 +78,9 @@ class RejectionSampler(NamedTuple):
         mass_above = 0.0
         while True:
             draws, log_ratios = self.propose(self._batch_size(n - kept, kept, proposed), generator)
+            if not proposed and n > BATCH_SIZE:
+                # The batches and their concatenation are held together.
+                check_draws(n, 2 * draws[0].nbytes)
             is_kept = log_ratios - log_uniform(log_ratios, generator) > self.bound.log_value
             batches.append(draws[is_kept][: n - kept])
             on_kept(len(batches[-1]))

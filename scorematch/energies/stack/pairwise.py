@@ -71,6 +71,10 @@ class PairwiseEnergy(WeightedEnsemble):
         Returns:
             E(x), of shape (B,).
         """
+        if torch.compiler.is_exporting():
+            # The weights cannot be read, so every field is evaluated.
+            values = torch.stack([field(x) for field in self.entrants], 1)
+            return values.index_select(1, self.weights.argmax(0, keepdim=True))[:, 0]
         return self._chosen(x)
 
     def expand(self, x: Tensor) -> Expansion:

@@ -23,7 +23,7 @@ from scorematch.energies.stack.mixture_net import MixtureNetEnergy
 from scorematch.energies.stack.pairwise import PairwiseEnergy
 from scorematch.energies.stack.stacking_weights import best_weights, upper_confidence_bound
 from scorematch.energies.stack.weighted_ensemble import WeightedEnsemble, held_out_losses
-from scorematch.energies.stack.weighted_sum import Floor, WeightedSum
+from scorematch.energies.stack.weighted_sum import Floor, WeightedSum, smooth_max
 from scorematch.hooks import implements
 from scorematch.validators import check_choice, check_count
 
@@ -176,7 +176,19 @@ class StackEnergy(WeightedEnsemble):
         Returns:
             E(x), of shape (B,).
         """
+        if torch.compiler.is_exporting():
+            return self._traced(x)
         return self._weighted_sum()(x)
+
+    def _traced(self, x: Tensor) -> Tensor:
+        """``forward`` where the weights and the floor cannot be read, so that every part is evaluated."""
+        values = torch.stack([part(x) for part in self.entrants], 1)
+        total = torch.where(self.weights != 0, self.weights * values, 0).sum(1)
+        if not self._has_ensemble:
+            return total
+        anchor = values[:, self._ensemble_index]
+        floored = anchor + smooth_max(total - anchor, self.floor.nan_to_num(neginf=0.0))
+        return torch.where(self.floor.isfinite(), floored, total)
 
     def expand(self, x: Tensor) -> Expansion:
         """The energy's derivatives, from those of its parts.

@@ -69,7 +69,7 @@ class WeightedSum:
         return torch.stack(terms).sum(0)
 
 
-def smooth_max(excess: Tensor, level: float) -> Tensor:
+def smooth_max(excess: Tensor, level: float | Tensor) -> Tensor:
     """max(excess, level), with its corner rounded. It is never below either."""
     return level + functional.softplus(excess - level, _FLOOR_SHARPNESS)
 

@@ -34,7 +34,7 @@ class Proposal:
     def __init__(self, rows: Tensor, members: list[Mixture], is_exact: bool) -> None:
         self.is_exact = is_exact
         self._is_fitted = not members
-        self._members = members or [_fitted_to(rows)]
+        self._members = members or [fitted_to(rows)]
         covariance = torch.atleast_2d(rows.T.cov())
         covariance = covariance + _DEFENSIVE_RIDGE * covariance.diagonal().diag()
         self._wide = Mixture(rows.new_zeros(1), rows.mean(0)[None], covariance.inverse()[None], rows.new_ones(1))
@@ -80,7 +80,8 @@ def _of_energy(energy: MixtureEnergy) -> Mixture:
     return Mixture(log_weights, energy.means.double(), factors @ factors.mT, degrees)
 
 
-def _fitted_to(rows: Tensor) -> Mixture:
+def fitted_to(rows: Tensor) -> Mixture:
+    """A mixture that covers the rows (N, d)."""
     fitted = fit_proposal(rows[:, None], Randomness(torch.Generator().manual_seed(0), rows))
     precisions = torch.cholesky_inverse(fitted.factors, upper=True)
     return Mixture(fitted.log_weights, fitted.means, precisions, fitted.freedoms)

@@ -516,6 +516,10 @@ def prepare_for_loss(domain: Domain, x: Tensor) -> Tensor:
     if has_own_check or may_check(x, first_call=count_call(domain) == 1):
         return domain.prepare(x)
     check_batch(x)
-    rows = x.reshape(len(x), -1)
+    return prepare_or_nan(domain, x.reshape(len(x), -1)).reshape(x.shape)
+
+
+def prepare_or_nan(domain: Domain, rows: Tensor) -> Tensor:
+    """``domain.prepare`` for flat rows whose values cannot be read. Those outside turn into NaN."""
     inside = rows.isfinite().all(1) & domain.contains(rows.detach())
-    return torch.where(inside[:, None], domain._tidy(rows), torch.nan).reshape(x.shape)
+    return torch.where(inside[:, None], domain._tidy(rows), torch.nan)

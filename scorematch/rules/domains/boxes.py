@@ -1,5 +1,6 @@
 """Domains that bound each coordinate by itself."""
 
+import copy
 import math
 from typing import Any
 
@@ -8,7 +9,11 @@ from torch import Tensor
 
 from scorematch.rules.domains.base import Domain, check_cap, stand_in_for_zero
 from scorematch.rules.domains.charts import Chart, Intervals
+from scorematch.rules.spread import robust_scale
 from scorematch.validators import check_positive
+
+# A bound is far if the rows are typically so many of their spreads from it.
+_FAR = 1000
 
 
 class Box(Domain):
@@ -29,6 +34,8 @@ class Box(Domain):
 
     _arguments: tuple[str, ...] = ("low", "high", "power", "cap")
     _stored_as = "scorematch.Box"
+    _discounts: list[float] | None = None
+    """A factor for each coordinate's distance. Any positive ones give a proper rule."""
 
     def __init__(self, low: Any, high: Any, power: float = 2.0, cap: float | None = None) -> None:
         lows = _bound("low", low)
@@ -94,10 +101,14 @@ class Box(Domain):
         is_free = low.isinf() & high.isinf()
         distances = torch.where(is_free, 1, torch.minimum(above, below))
         slopes = torch.where(is_free, 0, (below - above).detach().sign())
-        if self.cap is None:
+        if self.cap is not None:
+            is_capped = (distances >= self.cap) & ~is_free
+            distances = torch.where(is_capped, self.cap, distances)
+            slopes = torch.where(is_capped, 0, slopes)
+        if self._discounts is None:
             return distances, slopes
-        is_capped = (distances >= self.cap) & ~is_free
-        return torch.where(is_capped, self.cap, distances), torch.where(is_capped, 0, slopes)
+        discounts = x.new_tensor(self._discounts)
+        return discounts * distances, discounts * slopes
 
     def _tidy(self, x: Tensor) -> Tensor:
         def step_inside(bound: Tensor) -> Tensor:
@@ -142,6 +153,20 @@ class Positive(Box):
     @property
     def orthant_power(self) -> float:
         return self.power
+
+
+def with_far_bounds_discounted(box: Box, rows: Tensor) -> Box:
+    """The same box for training, with the distance to a bound that is far from the rows scaled down to their spread.
+
+    The weight of a timestamp's distance from 0 would otherwise drown out the loss of every other column.
+    """
+    shares = robust_scale(rows) / box._distances(rows)[0].median(0).values
+    is_far = shares < 1 / _FAR
+    if not is_far.any():
+        return box
+    discounted = copy.copy(box)
+    discounted._discounts = torch.where(is_far, shares, 1).tolist()
+    return discounted
 
 
 def is_box(domain: Domain | None) -> bool:

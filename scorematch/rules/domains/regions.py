@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from scorematch.derivatives.autograd import ordinary
+from scorematch.energies.row_blocks import row_blocks
 from scorematch.inputs import as_table
 from scorematch.rules.domains.base import Domain, check_cap
 from scorematch.rules.domains.views import OutlineView, View
@@ -44,14 +45,15 @@ class Region(Domain):
 
     def _distances(self, x: Tensor) -> Tensor:
         found = self.distance(x)
-        if not isinstance(found, Tensor) or found.shape not in ((len(x),), (len(x), 1), x.shape):
+        rows = x.shape[0]
+        if not isinstance(found, Tensor) or found.shape not in ((rows,), (rows, 1), x.shape):
             shown = type(found).__name__
             if isinstance(found, Tensor):
                 shown = f"shape {tuple(found.shape)}"
-            raise ValueError(f"distance must return a tensor with one value a row, of shape ({len(x)},), not {shown}.")
+            raise ValueError(f"distance must return a tensor with one value a row, of shape ({rows},), not {shown}.")
         needs_gradient = x.requires_grad and torch.is_grad_enabled()
         if found.is_floating_point() and (found.requires_grad or not needs_gradient):
-            return found.reshape(len(x), -1).to(x.dtype)
+            return found.reshape(rows, -1).to(x.dtype)
         raise ValueError(
             "distance is cut off from x, and the rule needs its gradient. Write it in torch operations, "
             "with no NumPy, detach() or comparison, or use Polygon."
@@ -116,7 +118,7 @@ class Polygon(Region):
         starts = ordinary(self._corners).to(x)
         edges = starts.roll(-1, 0) - starts
         with torch.no_grad():
-            blocks = x.split(max(1, _PAIRS_PER_PASS // len(starts)))
+            blocks = row_blocks(x, max(1, _PAIRS_PER_PASS // len(starts)))
             found = [_nearest_edge(block, starts, edges) for block in blocks]
             nearest, sign = (torch.cat(part) for part in zip(*found, strict=True))
         offset = x - starts[nearest]

@@ -39,7 +39,7 @@ class GaussianRegression(nn.Module):
     @classmethod
     def of(cls, data: TableDataModule) -> "GaussianRegression":
         """The fit to the training rows, in the model's coordinates."""
-        return cls(data.preprocessing(data.train.x), data.train.given)
+        return cls(data.preprocessing(data.train.x, data.train.given), data.train.given)
 
     def _design(self, given: Tensor) -> Tensor:
         """The conditions, with class labels as indicators, and a column of ones."""
@@ -68,7 +68,8 @@ def baseline_log_probs(data: TableDataModule, rows: Batch) -> tuple[str, Tensor]
     if domain is None or not (domain.is_periodic or domain.normal(rows.x[:1]) is not None):
         steps = data.preprocessing
         log_jacobians = steps.log_det + steps.warp.slopes(rows.x)[0].log().sum(1)
-        return "fitted Gaussian", GaussianRegression.of(data).log_density(steps(rows.x), rows.given) + log_jacobians
+        z = steps(rows.x, rows.given)
+        return "fitted Gaussian", GaussianRegression.of(data).log_density(z, rows.given) + log_jacobians
     try:
         log_volume = _log_volume(domain, data.to_model(data.train.x))
     except ValueError:

@@ -1,5 +1,6 @@
 """Everything that a run needs before its first step: the energy, the losses, the rows and the schedule."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -10,18 +11,28 @@ from torch import nn
 from scorematch.batch import Batch
 from scorematch.data.builtin import Truth
 from scorematch.data.datamodule import TableDataModule
+from scorematch.data.resolution import needs_float64
 from scorematch.data.unbounded import UnboundedDataModule
 from scorematch.energies.conditional import ConditionalEnergy
 from scorematch.energies.protocols import Conditionable, HasLogCoshScale, SupportsValidationHook
 from scorematch.hooks import implements
 from scorematch.inputs import device_of, input_dtype, trainable_parameters
-from scorematch.model.building import build, build_energy, complete_energy_spec, make_conditional
+from scorematch.model.building import (
+    DETRENDED,
+    build,
+    build_energy,
+    complete_energy_spec,
+    library_energies,
+    make_conditional,
+)
 from scorematch.model.fitted import FittedModel
 from scorematch.progress import shown
-from scorematch.rules.domains import Domain
+from scorematch.rules.domains import Box, Domain
+from scorematch.rules.domains.boxes import with_far_bounds_discounted
+from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss, traits_of
 from scorematch.training.config.schedule import TrainingSchedule, validation_rows
-from scorematch.training.config.settings import Settings
+from scorematch.training.config.settings import LossSettings, Settings
 from scorematch.training.run_log import log
 from scorematch.training.setup import checks
 from scorematch.training.setup.arguments import FitArguments
@@ -86,7 +97,12 @@ def build_training_setup(
     """Build the energy unless one is given, start it from the data, and try the loss on it."""
     _check_denoise_sigma(settings, data)
     domain = None if isinstance(data, UnboundedDataModule) else data.domain
+    standardised = data
+    if energy is None:
+        data = _detrended(settings, data)
     settings, energy = _build_energy(settings, data, domain, energy)
+    if isinstance(domain, Box) and type(loss) is ScoreMatchingLoss and isinstance(settings.loss, LossSettings):
+        domain = loss.domain = with_far_bounds_discounted(domain, data.train.x)
     if isinstance(loss, nn.Module):
         loss.to(device_of(energy), input_dtype(energy))
     settings = with_weight_decay(settings, data.source.count, math.prod(data.shape) + _given_dim(data))
@@ -98,7 +114,7 @@ def build_training_setup(
     max_val_rows = validation_rows(settings.trainer, len(data.val), data.source.batch_size)
     if is_diffusion:
         max_val_rows = min(max_val_rows, diffusion.affordable_rows(data.shape))
-    hook_data = HookData.of(data, max_val_rows).to(None, input_dtype(energy))
+    hook_data = _hook_data(standardised, data, max_val_rows).to(None, input_dtype(energy))
     # The pilot fit is made only if a key is "auto", and then once.
     typical = functools.cache(functools.partial(typical_score, hook_data.train, domain))
     if is_diffusion:
@@ -145,17 +161,54 @@ def _given_dim(data: TableDataModule) -> int:
     return data.conditions.width if data.conditions else 0
 
 
+def _is_new(settings: Settings) -> bool:
+    """A resumed run has the energy's sizes written out. It keeps the coordinates and the dtype that it began with."""
+    return settings.model.keys().isdisjoint({"dim", "given_dim"})
+
+
+def _detrended(settings: Settings, data: TableDataModule) -> TableDataModule:
+    """The data as residuals, if they follow their conditions tightly. A user's own energy always gets the rows."""
+    is_table_in_space = len(data.shape) == 1 and data.domain is None and data.preprocessing.method != "none"
+    if not data.conditions or data.conditions.as_labels or not is_table_in_space:
+        return data
+    is_wanted = settings.model.get(DETRENDED, _is_new(settings))
+    if not is_wanted or settings.model.get("_target_") not in library_energies():
+        return data
+    # The DataModule may be the user's own.
+    data = copy.copy(data)
+    data.preprocessing = data.preprocessing.detrended(data.train.x, data.train.given)
+    return data
+
+
+def _hook_data(standardised: TableDataModule, data: TableDataModule, max_val_rows: int | None) -> HookData:
+    rows = HookData.of(standardised, max_val_rows)
+    if data.preprocessing is standardised.preprocessing:
+        return rows
+
+    def as_residuals(batch: Batch) -> Batch:
+        return replace(batch, x=data.to_model(standardised.preprocessing.inverse(batch.x), batch.given))
+
+    return HookData(as_residuals(rows.train), as_residuals(rows.val), as_residuals(rows.held_out))
+
+
 def _build_energy(
     settings: Settings, data: TableDataModule, domain: Domain | None, energy: nn.Module | None
 ) -> tuple[Settings, nn.Module]:
     """The energy to train, and the settings with every argument of a library energy written out."""
     given_dim = _given_dim(data)
+    is_new = _is_new(settings)
     if energy is None:
         spec = complete_energy_spec(settings.model, data.shape, given_dim, domain)
+        if data.preprocessing.slopes is not None:
+            spec[DETRENDED] = True
         settings = settings.model_copy(update={"model": spec})
         energy = build_energy(spec)
     else:
         energy = make_conditional(energy, data.shape, given_dim)
+    if is_new and needs_float64(data.train, data.preprocessing, data.shape):
+        log.info("The energy is trained in float64, as float32 would round away the differences between the rows.")
+        trainer = settings.trainer.model_copy(update={"precision": "64-true"})
+        settings = settings.model_copy(update={"trainer": trainer})
     if settings.trainer.precision == "64-true":
         energy.double()
     return settings, energy

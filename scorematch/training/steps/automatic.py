@@ -47,18 +47,19 @@ def held_out_trace(energy: nn.Module, batch: Batch) -> Trace:
 def typical_score(train: Batch, domain: Domain | None) -> float:
     """The median size of ∇log p(x | given) on the training rows, as a small mixture estimates it."""
     train = train[:_PILOT_ROWS]
-    x = train.x.flatten(1).float()
+    # Float64 rows may be too far from 0 for float32 until they are standardised.
+    x = train.x.flatten(1).to(torch.promote_types(train.x.dtype, torch.float32))
     dim = x.shape[1]
     if dim > _PILOT_DIM or train.x.ndim > 2:
         # That of a Gaussian with the same variance in every coordinate.
         return math.sqrt(dim) / float(x.std())
     with seeded(0):
-        rows = x
+        rows = x.float()
         spread = x.new_ones(dim)
         if domain is not None:
             # Rows on a domain are not standardised.
             spread = x.std(0)
-            rows = _jittered((x - x.mean(0)) / spread)
+            rows = _jittered(((x - x.mean(0)) / spread).float())
         if train.given is not None and dim + train.given[0].numel() <= _PILOT_DIM:
             # The gradient in x of the joint density is that of the conditional one.
             conditions = train.given.reshape(len(x), -1).float()

@@ -1,0 +1,58 @@
+import sys
+
+import pytest
+import torch
+
+import scorematch as sm
+from scorematch.cli import impute as impute_command
+from scorematch.cli import sample as sample_command
+from scorematch.inference.normalizer import log_normalizer
+from scorematch.inference.sampling import sample
+
+HUGE = 10**10
+X = torch.randn(100, 3, generator=torch.Generator().manual_seed(0))
+GAP = torch.tensor([[0.0, 0.0, torch.nan]])
+
+
+@pytest.fixture(autouse=True)
+def _cap(memory_limit):
+    memory_limit(8 * 10**9)
+
+
+def test_counts_that_cannot_fit_in_memory_are_refused(wrapped):
+    model = wrapped(sm.GaussianEnergy(3), X)
+    conditional = wrapped(sm.ConditionalEnergy(sm.GaussianEnergy(4), 1), X, given=torch.rand(100))
+    diffusion = wrapped(sm.DiffusionEnergy(300, hidden=[4]), torch.randn(400, 300), diffusion=True)
+    jobs = [
+        lambda: model.sample(HUGE),
+        lambda: model.sample(10**30),
+        lambda: model.sample_with_report(10**7 * 2, "hmc"),
+        lambda: model.sample(5, "hmc", chains=HUGE),
+        lambda: model.impute(GAP, draws=HUGE),
+        lambda: conditional.sample(HUGE, given=0.5),
+        lambda: diffusion.sample(HUGE),
+        lambda: diffusion.log_prob_with_error(torch.zeros(1, 300), probes=HUGE),
+        lambda: sample(model.energy, HUGE, X),
+        lambda: log_normalizer(model.energy, X, method="ais", particles=HUGE),
+        lambda: log_normalizer(model.energy, X, method="ais", temperatures=HUGE),
+        lambda: sm.MixtureEnsembleEnergy(3).sample(HUGE),
+        lambda: sm.MixtureEnsembleEnergy(3).log_normalizer(HUGE),
+    ]
+    for job in jobs:
+        with pytest.raises(ValueError, match=r"limit is 8\.0 GB"):
+            job()
+    assert model.sample(10**5).shape == (10**5, 3)
+
+
+@pytest.mark.parametrize(
+    ("command", "keys"),
+    [(sample_command, [f"n={HUGE}", "given=0.5"]), (impute_command, [f"draws={HUGE}", "data.path=gaps.csv"])],
+)
+def test_the_commands_name_the_limit(command, keys, untrained, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "gaps.csv").write_text("x0,x1,x2,c0\n0.5,0.5,,0.5\n")
+    sm.fit(X, given=torch.rand(100), overrides=["model=gaussian", *untrained]).save("model.pt")
+    monkeypatch.setattr(sys, "argv", ["command", "run=model.pt", *keys])
+    with pytest.raises(SystemExit) as stopped:
+        command.main()
+    assert "limit is 8.0 GB" in f"{stopped.value.code} {capsys.readouterr().err}"
