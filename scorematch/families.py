@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from itertools import combinations, combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -84,7 +85,8 @@ class Family(nn.Module):
     def _zeros(self, *shape: int) -> nn.Parameter:
         job = f"{type(self).__name__} for {self.dim:,} columns, with {math.prod(shape):,} parameters,"
         check_memory(8 * math.prod(shape), job, "Use fewer columns.")
-        return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+        # NumPy's zeros take no time until they are used, so that a family too large to estimate is refused at once.
+        return nn.Parameter(torch.as_tensor(np.zeros(shape)))
 
     def forward(self, x: Tensor) -> Tensor:
         """The energy, which is minus ``log_density``.

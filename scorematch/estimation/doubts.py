@@ -9,15 +9,15 @@ from scorematch.estimation.sampling import Sampling
 from scorematch.estimation.solvers import Solution
 from scorematch.memory import check_memory
 
-# Sandwich errors are too small with fewer rows than this for each parameter, or with fewer clusters than this.
-# docs/estimation.md has the measurements.
+# Sandwich errors are too small with fewer rows than this for each parameter. docs/estimation.md has the measurements.
 _ROWS_PER_PARAMETER = 10
+# With fewer clusters than this, a standard error is itself uncertain by more than a sixth.
 _MIN_CLUSTERS = 20
 # With fewer rows than this where a robust kernel is curved, single rows make local minima of their own.
 _MIN_UNSATURATED = 50
 # Measured peaks: an entry's names and its history in L-BFGS, and the matrices (P, P) that are held at once.
 _BYTES_PER_ENTRY = 300
-_BYTES_PER_FREE_ENTRY = 700
+_BYTES_PER_FREE_ENTRY = 1000
 _MATRICES = 8
 
 
@@ -80,7 +80,7 @@ def doubts(parameters: Parameters, solution: Solution, sampling: Sampling, unsat
         if round(sampling.effective_clusters) != sampling.cluster_count:
             clusters += f", which weigh as {sampling.effective_clusters:.0f} of equal size,"
         notes.append(
-            f"{clusters} are too few: standard errors are then uncertain and tend to be too small. Have at least "
+            f"{clusters} are too few: standard errors are then uncertain, and may be too small. Have at least "
             f"{_MIN_CLUSTERS} clusters of similar size."
         )
     return notes

@@ -264,15 +264,24 @@ class Objective:
             return None
         with self._restoring_parameters():
             self.parameters.assign(self._random_thetas[0])
-            groups = find_groups(self.parameters, self._probe_rows, self._batches(passes=1))
-        return groups if 2 * len(groups.masks) <= self.dim else None
+            probe = self._probe_rows[::4]
+            try:
+                groups = find_groups(self.parameters, probe, self._batches(passes=1))
+                if 2 * len(groups.masks) > self.dim:
+                    return None
+                with torch.no_grad():
+                    found = self.loss(ByAutograd(self.energy, groups), probe.x, **probe.conditions)
+                    expected = self.loss(self.energy, probe.x, **probe.conditions)
+            except (RuntimeError, ValueError):
+                # Some energies have their second derivatives only from a closed form or a derivative rule.
+                return None
+        return groups if (found - expected).norm() <= self.eps**0.5 * expected.norm() else None
 
     @cached_property
     def _goes_by_coordinate(self) -> bool:
         """Whether passes by coordinate are fewer than passes by parameter, and give this module's derivatives."""
-        if self.count <= 4 * self.dim and self._groups is None:
-            return False
-        if not self.linear:
+        shares_passes = self._is_hyvarinen and self._groups is not None
+        if not (self.count > 4 * self.dim or shares_passes) or not self.linear:
             return False
         with self._restoring_parameters():
             self.parameters.assign(self._random_thetas[0])

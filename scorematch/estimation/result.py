@@ -382,7 +382,9 @@ def _cells(entry: tuple[Any, ...]) -> list[str]:
 
 def _draw_intervals(axes: "Axes", entries: "DataFrame") -> None:
     places = range(len(entries))
-    axes.axvline(0, color="0.7", linewidth=0.8)
+    # An axis that reached 0 from far away would shrink the intervals to points.
+    if not (entries.z.abs() > 50).all():
+        axes.axvline(0, color="0.7", linewidth=0.8)
     axes.hlines(places, entries.lower, entries.upper, color="#2166ac")
     axes.plot(entries.estimate, places, "o", color="#2166ac", markersize=4)
     axes.set_yticks(places, entries.parameter, parse_math=False)

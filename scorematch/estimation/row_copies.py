@@ -71,7 +71,7 @@ class RowCopies:
             # Each column of J has at most one entry in this group, so one pass gives them all.
             slopes = self.row_gradients(score @ mask)
             # In a graphical model, few parameters touch any one coordinate.
-            used = slopes.abs().sum(0).nonzero()[:, 0]
+            used = ((slopes.amax(0) != 0) | (slopes.amin(0) != 0)).nonzero()[:, 0]
             slopes, owners = slopes[:, used], owners[used]
             products = (diagonal[:, owners] * slopes).T @ slopes
             hessian[used[:, None], used] += products * (owners[:, None] == owners)

@@ -87,14 +87,15 @@ def _select(companions: Mapping[str, Any], count: int, positions: np.ndarray) ->
     return dict(Batch(torch.empty(count), companions)[positions].conditions)
 
 
-def _gaps(value: Any, count: int) -> np.ndarray:
-    """Which of the rows have an entry that NumPy or pandas marks as missing."""
+def _gaps(value: Any, count: int) -> Any:
+    """Booleans (count,) for the rows with an entry that NumPy or pandas marks as missing."""
     if isinstance(value, Mapping):
         return np.any([np.zeros(count, bool), *(_gaps(entry, count) for entry in value.values())], 0)
     has_entry_a_row = tuple(getattr(value, "shape", ()))[:1] == (count,)
     if has_entry_a_row and np.ma.isMaskedArray(value):
         return np.ma.getmaskarray(value).reshape(count, -1).any(1)
-    if has_entry_a_row and hasattr(value, "isna"):
+    # A MultiIndex, which has levels, cannot say what is missing.
+    if has_entry_a_row and hasattr(value, "isna") and not hasattr(value, "levels"):
         return np.asarray(value.isna()).reshape(count, -1).any(1)
     return np.zeros(count, bool)
 

@@ -62,7 +62,7 @@ def test_places_across_the_date_line_get_a_mean_latitude_and_longitude(family, p
     ],
 )
 def test_a_latitude_and_a_longitude_are_taken_by_name(names, order):
-    places = pd.DataFrame([50, 10] + NOISE, columns=names).iloc[:, ::order]
+    places = pd.DataFrame(np.array([50, 10]) + NOISE, columns=names).iloc[:, ::order]
     fit = sm.estimate(VonMisesFisher(3), places, convert="latitude_longitude")
     assert fit.derived["mean_latitude"][0].item() == pytest.approx(50, abs=0.2)
     conversion = LatitudeLongitude.of(read_table(places), sm.Sphere(), is_asked=False)

@@ -172,5 +172,5 @@ def test_too_many_columns_are_refused_before_any_work(memory_limit):
         Gaussian(60_000)
     with pytest.raises(ValueError, match=r"of 4,500 columns.*limit is 8\.0 GB"):
         sm.estimate(Gaussian(4500), x[:, :4500])
-    with pytest.raises(ValueError, match="of 500 columns.*limit is the 5,000 values"):
+    with pytest.raises(ValueError, match=r"of 500 columns.*limit is the 5,000 values"):
         sm.estimate(Gaussian(500), x[:, :500])
