@@ -346,6 +346,12 @@ class TorusGraph(Family):
         Returns:
             The "concentration", a scalar, and the cosine and the sine of the mean "direction". For several angles,
             nothing.
+
+        Example:
+            >>> family = TorusGraph(1)
+            >>> family.marginal.data = torch.tensor([[3.0, 4.0]]).double()
+            >>> family.derived()["concentration"].item()
+            5.0
         """
         if self.dim > 1:
             return {}

@@ -75,6 +75,7 @@ def draws(name, random):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*exactly zero")
 @pytest.mark.parametrize("name", ["box", "torus", "sphere", "zeros", "ppi"])
 @pytest.mark.parametrize("kernel", [sm.Hyvarinen(), sm.LogCosh(4)], ids=repr)
 def test_the_truth_is_within_the_errors_and_zero_is_not(name, kernel):

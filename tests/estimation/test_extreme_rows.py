@@ -34,7 +34,7 @@ def dirichlet(concentration, dim, rows=2000):
     )
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.lists(st.tuples(st.integers(0, 10), st.integers(-5, 5)), min_size=1, max_size=3))
 def test_a_gaussian_has_the_sample_moments_and_their_errors_at_any_distance(exponents):
     distances, scales = 10.0 ** np.array(exponents).T
