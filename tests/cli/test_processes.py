@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import time
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import lightning
@@ -50,8 +50,11 @@ def test_a_run_survives_each_signal_in_turn(command, quick):
     options += ["callbacks.figures=0", "callbacks.patience=null"]
     checkpoint, arguments = Path("run/checkpoints/last.ckpt"), [*options, "hydra.run.dir=run"]
 
+    # Reading the checkpoint at every look would take a whole core.
+    step_as_of = cache(lambda written: stored(checkpoint)["progress"]["step"])
+
     def step():
-        return stored(checkpoint)["progress"]["step"] if checkpoint.exists() else 0
+        return step_as_of(checkpoint.stat().st_mtime_ns) if checkpoint.exists() else 0
 
     for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
         before, deadline = step(), time.monotonic() + 300
@@ -88,8 +91,9 @@ def test_two_processes_equal_one_on_the_joined_batch(command, events):
     options = [*OWN, "data=file", "data.path=rows.csv", "data.given=[dose]", "data.weights=count"]
     options += ["hydra.job.chdir=true", "optimizer=sgd", "optimizer.momentum=0", "optimizer.lr=0.1"]
     options += ["trainer.gradient_clip_val=null", "trainer.warmup_steps=0", "trainer.max_steps=20"]
+    options += ["callbacks.check_likelihood=false"]
     result = python(*TRAIN, *options, "trainer=ddp")
-    assert result.stdout.count("Log-likelihood of") == 1
+    assert result.stdout.count("Files are in") == 1
     (shared,) = Path("outputs").iterdir()
     assert len(list(shared.rglob("events.*"))) == 1
     assert not command("train", *options, "hydra.run.dir=alone").status

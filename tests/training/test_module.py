@@ -56,7 +56,7 @@ def test_the_tuner_finds_a_rate_and_a_batch_size_that_fit_then_uses(tmp_path):
     data, module = TableDataModule(x, batch_size=16), EnergyModule(sm.MLPEnergy(2, (16,)))
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     trainer = Trainer(max_steps=60, accelerator="cpu", default_root_dir=tmp_path, callbacks=[Watch()], **quiet)
-    size = Tuner(trainer).scale_batch_size(module, datamodule=data, init_val=64)
+    size = Tuner(trainer).scale_batch_size(module, datamodule=data, init_val=128)
     start = {name: value.clone() for name, value in module.state_dict().items()}
     rate = Tuner(trainer).lr_find(module, datamodule=data).suggestion()
     torch.testing.assert_close(module.state_dict(), start)
