@@ -27,15 +27,21 @@ def test_the_stack_exports_with_its_floor_and_any_number_of_rows(wrapped):
     x = torch.randn(100, 2)
     stack = sm.StackEnergy(2, members=1, max_components=1)
     stack.entrants[1] = sm.PairwiseEnergy(2, penalty=[0.1, 1.0])
-    stack.initialize(x)
+    stack.part("pairwise").initialize(x)
     stack.part("pairwise").weights.copy_(torch.tensor([1.0, 0.0]))
     stack.weights.copy_(torch.tensor([0.3, 0.9, 0.0]))
     model = wrapped(stack, x).eval()
     program = exported(model, x, size=Dim("rows")).module()
-    assert_same_values(program, model, x, counts=(1, 2, 2**17 + 1))
+    assert_same_values(program, model, x, counts=(1, 2))
     stack.floor.fill_(0.5)
     program.get_buffer("energy.floor").fill_(0.5)
     assert_same_values(program, model, x)
+
+
+def test_a_mixture_exports_for_more_rows_than_one_of_its_blocks(wrapped):
+    x = torch.randn(100, 2)
+    model = wrapped(sm.MixtureEnergy(2, 128), x)
+    assert_same_values(exported(model, x).module(), model, x, counts=(3000,))
 
 
 @pytest.mark.parametrize("name", ["v1/kde", "v2/polygon", "v3/diffusion_box"])
