@@ -87,7 +87,8 @@ def measure_counts(picture: np.ndarray, arguments: argparse.Namespace) -> tuple[
         f"{seconds:.0f} s | {psnr(result.image, clean, peak):.2f} dB "
         f"| {psnr(before_the_blur(result, counts), clean, peak):.2f} before a blur of {result.blur:g} "
         f"| non-local means {non_local_means_of_counts(counts, clean, peak):.2f} "
-        f"| SURE {result.sure:.3g} ± {result.standard_error:.2g} | true error {np.mean((result.image - clean) ** 2):.3g}"
+        f"| SURE {result.sure:.3g} ± {result.standard_error:.2g} "
+        f"| true error {np.mean((result.image - clean) ** 2):.3g}"
     )
     return counts, result, row
 

@@ -208,7 +208,7 @@ def _read_frames(image: Image.Image, path: Path) -> Pixels:
             frames.append(image.copy())
         if len({frame.size for frame in frames}) > 1:
             raise ValueError("its pages differ in size, so save them as files of their own")
-        values = np.stack([np.atleast_3d(frame) for frame in _in_one_mode(frames)])
+        values = np.stack([np.atleast_3d(np.asarray(frame)) for frame in _in_one_mode(frames)])
     # Pillow turns a TIFF as it loads it, and then drops this tag.
     orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
     return _pixels(values, values.shape[3] in (2, 4), orientation)

@@ -28,8 +28,8 @@ _PASSES = 80
 _MAX_STEPS = 8000
 # By default an image is this many patches wide. The loss for counts is noisier, and needs larger ones.
 _PATCHES_ACROSS = {"gaussian": 8, "poisson": 2}
-# The measured peak, for an image with clipped pixels or of photon counts.
-_BYTES_PER_VALUE = 120
+# The command's measured peak for photon counts. With clipped Gaussian noise it is a tenth less.
+_BYTES_PER_VALUE = 145
 
 _Array = TypeVar("_Array", Tensor, np.ndarray)
 

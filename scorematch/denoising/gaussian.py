@@ -31,7 +31,7 @@ def estimate_sigma(pages: Tensor) -> float:
     # In a clean ramp, rounding is all that is left.
     if sigma <= 1e-7 * float(pages.std()):
         raise ValueError("The image shows no noise.")
-    if level.is_coloured:
+    if level.is_coloured or level.is_hidden:
         warn(
             "The noise is correlated between neighbours, as after resizing or compression, or else texture hides it. "
             "Either way, the estimate of sigma and SURE are not to be trusted."

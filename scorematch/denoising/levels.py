@@ -19,6 +19,8 @@ _SIDE = 8
 _MAX_SQUARES = 20_000
 _MAX_PAGES = 16
 _MIN_SQUARES = 8
+# Leaving out squares with only a few clipped values would favour those with weak noise.
+_CLIPPED = 0.25
 # A square is flat if its low frequencies have at most this many times the noise's variance.
 _FLAT = 1.1
 # Two levels differ if their ratio is above this, by several of its standard errors.
@@ -28,6 +30,8 @@ _STANDARD_ERRORS = 4
 _TEXTURE = 2
 # Above this ratio of a middle band's variance to the top band's, noise is taken to be correlated.
 _COLOURED = 2
+# Above this ratio of the low frequencies' variance to the high ones', texture raises the level by a tenth or more.
+_HIDDEN = 2.5
 _CHANNEL_CORRELATION = 0.6
 
 
@@ -53,6 +57,13 @@ class Level(NamedTuple):
         half = _SIDE // 2
         middle = max(power[:half, half:].mean(), power[half:, :half].mean())
         return bool(middle > _COLOURED * power[half:, half:].mean())
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether even the flattest squares show far more than white noise."""
+        frequency = _frequencies(self.coefficients)
+        low = self.coefficients[:, :, (frequency > 0) & (frequency < _SIDE)]
+        return bool(low.square().mean() > _HIDDEN * self.sigma**2)
 
 
 class Squares:
@@ -83,7 +94,7 @@ class Squares:
             raise ValueError("The image shows no noise.")
         if clipped is not None:
             shares = _squares(clipped).flatten(0, 2).double().mean((1, 2, 3))
-            usable &= shares <= max(1 / 32, float(shares[usable].quantile(0.2)))
+            usable &= shares <= max(_CLIPPED, float(shares[usable].quantile(0.2)))
         basis = _cosine_basis().to(squares)
         coefficients = basis @ (squares - means) @ basis.T
         if counts:

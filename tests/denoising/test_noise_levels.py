@@ -30,6 +30,7 @@ BLURRED = ndimage.gaussian_filter(WHITE, 0.7)
         (BLURRED, {}, "between neighbours"),
         (BLURRED, {"sigma": BLURRED.std()}, "between neighbours"),
         (ndimage.gaussian_filter1d(WHITE, 1), {}, "between neighbours"),
+        (WHITE.T + 30 * ndimage.gaussian_filter(WHITE, 1.5), {}, "texture hides it"),
         (WHITE, {"sigma": 0.7}, "does not fit"),
         (WHITE, {"sigma": 1.4}, "does not fit"),
         (3 * COUNTS, {"noise": "poisson"}, "would be with gain="),
