@@ -155,11 +155,14 @@ class Positive(Box):
         return self.power
 
 
-def with_far_bounds_discounted(box: Box, rows: Tensor) -> Box:
+def with_far_bounds_discounted(box: Domain, rows: Tensor) -> Domain:
     """The same box for training, with the distance to a bound that is far from the rows scaled down to their spread.
 
-    The weight of a timestamp's distance from 0 would otherwise drown out the loss of every other column.
+    The weight of a timestamp's distance from 0 would otherwise drown out the loss of every other column. Any
+    domain that is no box stays as it is.
     """
+    if not isinstance(box, Box):
+        return box
     shares = robust_scale(rows) / box._distances(rows)[0].median(0).values
     is_far = shares < 1 / _FAR
     if not is_far.any():

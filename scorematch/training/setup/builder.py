@@ -27,7 +27,7 @@ from scorematch.model.building import (
 )
 from scorematch.model.fitted import FittedModel
 from scorematch.progress import shown
-from scorematch.rules.domains import Box, Domain
+from scorematch.rules.domains import Domain
 from scorematch.rules.domains.boxes import with_far_bounds_discounted
 from scorematch.rules.loss import ScoreMatchingLoss
 from scorematch.rules.traits import Loss, traits_of
@@ -101,7 +101,7 @@ def build_training_setup(
     if energy is None:
         data = _detrended(settings, data)
     settings, energy = _build_energy(settings, data, domain, energy)
-    if isinstance(domain, Box) and type(loss) is ScoreMatchingLoss and isinstance(settings.loss, LossSettings):
+    if domain is not None and type(loss) is ScoreMatchingLoss and isinstance(settings.loss, LossSettings):
         domain = loss.domain = with_far_bounds_discounted(domain, data.train.x)
     if isinstance(loss, nn.Module):
         loss.to(device_of(energy), input_dtype(energy))
