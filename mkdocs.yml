@@ -35,7 +35,7 @@ nav:
   - Home: index.md
   - Start: [tutorial.md, choosing.md]
   - Fit: [training.md, models.md, diffusion.md, conditions.md, files.md, runs.md, sweeps.md, sampling.md, scikit-learn.md]
-  - Use: [imputation.md, anomalies.md]
+  - Use: [imputation.md, anomalies.md, limits.md]
   - Score: [losses.md, domains.md, estimation.md, risk.md, denoising.md, paper.md]
   - Measurements: [probabilities.md, speed.md, hardware.md, quality.md]
   - Develop: [extending.md, internals.md, stack.md, reference.md]

@@ -1,6 +1,5 @@
 """Latitudes and longitudes in degrees, as points on the sphere and back again."""
 
-import re
 from dataclasses import dataclass, replace
 
 import torch
@@ -20,12 +19,10 @@ class LatitudeLongitude:
     Attributes:
         columns: Their names, in the table's order.
         first_longitude: Where the data's longitudes start: -180, or 0 if they run up to 360.
-        longitude_first: Whether the longitude is the first column. Older files lack it.
     """
 
     columns: list[str]
     first_longitude: float = -180.0
-    longitude_first: bool | None = None
 
     @classmethod
     def of(cls, table: Table, domain: Domain | None, is_asked: bool) -> "LatitudeLongitude | None":
@@ -42,24 +39,16 @@ class LatitudeLongitude:
                 f"A place is a latitude and a longitude, but the columns are {listing(columns)}. "
                 "Select those two, as in data.columns=[lat,long]."
             )
-        longitude_first = is_longitude_first(columns)
-        longitudes = table.values[:][:, 0 if longitude_first else 1]
-        return cls(columns, 0.0 if (longitudes > 180).any() else -180.0, longitude_first)
-
-    @property
-    def _is_swapped(self) -> bool:
-        if self.longitude_first is not None:
-            return self.longitude_first
-        # An older model must go on reading its columns by the rule with which it was fitted.
-        first, second = (name.lower() for name in self.columns)
-        is_first_longitude = re.search(r"longitude|(?<![a-z])(lon|long|lng)(?![a-z])", first)
-        return bool(is_first_longitude or re.search(r"latitude|(?<![a-z])lat(?![a-z])", second))
+        _, longitudes = cls(columns)._latitude_first(torch.tensor(table.values[:])).unbind(1)
+        if longitudes.max() > 180:
+            return cls(columns, first_longitude=0.0)
+        return cls(columns)
 
     @property
     def note(self) -> str:
         """What the log says of the conversion."""
         latitude, longitude = self.columns
-        if self._is_swapped:
+        if is_longitude_first(self.columns):
             latitude, longitude = longitude, latitude
         return f"Took {latitude} as the latitude and {longitude} as the longitude, in degrees."
 
@@ -86,6 +75,6 @@ class LatitudeLongitude:
 
     def _latitude_first(self, degrees: Tensor) -> Tensor:
         """A swap is its own inverse, so this also gives the table's order back."""
-        if self._is_swapped:
+        if is_longitude_first(self.columns):
             return degrees.flip(1)
         return degrees

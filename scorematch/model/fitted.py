@@ -684,6 +684,8 @@ class FittedModel(nn.Module):
             return None
         if given is None:
             _, given = self._reader().split(x, None)
+        else:
+            given = self._reader().aligned(x, given)
         return self.conditions.read(self._required(given))
 
     def _reader(self) -> InputReader:

@@ -172,7 +172,7 @@ def _build_loss(model: FittedModel, settings: LossSettings | CustomLossSettings)
 
 def _typical_score(model: FittedModel) -> float:
     """The median size of ∇log p on the training rows that the model keeps."""
-    x = model.preprocessing.inverse(model.starts.flatten(1))
+    x = model.preprocessing.inverse(model.starts.flatten(1), model.starts_given)
     given = decoded_conditions(model, model.starts_given)
     return median_score_norm(model.score(x, given).flatten(1), x, model.domain)
 

@@ -155,7 +155,9 @@ def run(
         checkpoint = session.read_checkpoint(data.fingerprint)
 
         # Build the energy, start it from the data, and try the loss on it.
-        setup = build_training_setup(settings, data, truth, arguments.energy, loss, session.trainer.is_global_zero)
+        is_rank_zero = session.trainer.is_global_zero
+        is_new = not resolved.is_resumed
+        setup = build_training_setup(settings, data, truth, arguments.energy, loss, is_rank_zero, is_new)
         setup = replace(setup, schedule=schedule_with_callbacks(setup.schedule, session.trainer))
 
         # Train. Lightning calls RunModule.training_step for each batch.

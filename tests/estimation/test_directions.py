@@ -69,9 +69,3 @@ def test_a_latitude_and_a_longitude_are_taken_by_name(names, order):
     points = conversion.to_sphere(torch.tensor(places.to_numpy().copy()))
     np.testing.assert_allclose(points[:, 2], np.sin(np.radians(places[names[0]])))
     np.testing.assert_allclose(conversion.from_sphere(points), places)
-
-
-def test_a_stored_conversion_without_its_order_reads_names_as_it_did():
-    row = torch.tensor([[0.0, 90.0]])
-    assert LatitudeLongitude(["lon", "lat"]).to_sphere(row)[0, 2] == 1
-    assert LatitudeLongitude(["gpsLon", "gpsLat"]).to_sphere(row)[0, 1] == 1

@@ -81,6 +81,8 @@ def test_a_graph_of_timestamps_has_their_precision_matrix():
     np.testing.assert_allclose(graph.interactions, precision, rtol=1e-5)
     np.testing.assert_allclose(graph.linear, precision @ (x.mean(0) + 1.7e9), rtol=1e-4)
     assert_close(*(sm.estimate_graph(x + at, multiplier=1.1).interactions for at in (0, 1.7e9)))
+    with pytest.warns(UserWarning, match="x0 lies over 100 standard deviations from 0"):
+        sm.estimate_graph(x + 1.7e9, sm.Positive(), multiplier=1.1, penalties=2)
 
 
 @pytest.mark.filterwarnings("ignore:.*(exactly zero|several parts)")

@@ -42,6 +42,8 @@ def test_training_and_validation_rows_are_paired_by_label(given):
     assert module(X, given, shuffled(WEIGHTS)).fingerprint == expected
     assert module(X.T, given, shuffled(WEIGHTS), reader={"transpose": True}).fingerprint == expected
     assert module({"y": X.y, "z": shuffled(X.z)}, given, shuffled(WEIGHTS)).fingerprint == expected
+    items = TensorDataset(torch.tensor(X.to_numpy()))
+    assert torch.equal(*(TableDataModule(items, X, given=GIVEN, val_given=val).val.given for val in (given, GIVEN)))
 
 
 def test_a_fitted_model_and_the_risks_pair_by_label():
@@ -51,6 +53,7 @@ def test_a_fitted_model_and_the_risks_pair_by_label():
     calls = [
         lambda given: model(X[:4], given),
         lambda given: model.score(X[:4], given),
+        lambda given: model.read_given(X[:4], given)["a"],
         lambda given: model._reader().cells(gaps, given).given.to_numpy(),
         lambda given: sm.compare({"model": model}, X[:4], given=given)["model"].scores,
         lambda given: sm.divergence(sm.Hyvarinen(), model, other, X[:4], given=given),

@@ -159,3 +159,17 @@ def test_a_run_with_dependent_columns_and_gaps_resumes(ledger, quick, broken_and
     whole, resumed = fit(overrides, None), broken_and_resumed(fit, overrides, 7)
     assert resumed.shape == (5,)
     torch.testing.assert_close(resumed.anomaly_p_value(ledger.dropna()), whole.anomaly_p_value(ledger.dropna()))
+
+
+def test_a_run_that_modelled_a_column_of_ids_resumes_once_they_are_listed(quick, frame, tmp_path):
+    frame["patient_id"] = np.random.default_rng(0).choice(10**6, len(frame), replace=False)
+    listed = "data.columns=[mass,patient_id]"
+    frame = frame[["mass", "patient_id"]]
+    model = sm.fit(frame, overrides=[*quick, "callbacks.figures=0", listed], folder=tmp_path)
+    # Earlier releases kept such a column without being asked.
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    del config["data"]["columns"]
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+    with pytest.raises(ValueError, match=r"column of ids.*data\.columns"):
+        sm.fit(frame, overrides=[f"resume={tmp_path}"])
+    torch.testing.assert_close(sm.fit(frame, overrides=[f"resume={tmp_path}", listed]).state_dict(), model.state_dict())

@@ -32,11 +32,8 @@ from scorematch.data.sources.rows import (
     weighted_indices,
     weights_of,
 )
-from scorematch.data.sources.shards import (
-    layout_of,
-    require_one_layout,
-    rows_digest,
-)
+from scorematch.data.sources.shards import layout_of, require_one_layout, rows_digest
+from scorematch.data.sources.table import with_validation_matched
 from scorematch.data.splits import split_rows
 from scorematch.tables.table import Table, read_table
 from scorematch.validators import check_weights
@@ -95,7 +92,8 @@ class LazySource(ABC):
         """The first rows and the caller's held-out rows. Stored runs pin the keys of the result and their order."""
         with all_seeded(Noise.FIRST_ITEMS.seed(self._arguments.seed)):
             first, facts = self._read_first()
-            held_out = read_held_out(self._arguments, self._table(first), given_of(first.rows))
+            given = given_of(first.rows)
+            held_out = read_held_out(with_validation_matched(self._arguments, given), self._table(first), given)
         return {
             "first": to_state(first.rows),
             "layout": [first.shape, first.labels, first.has_more],

@@ -9,7 +9,6 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, Dataset
 
-from scorematch.data.batches import Shuffled
 from scorematch.data.sources.base import Source, SourceArguments
 from scorematch.data.sources.held_out import ELSEWHERE
 from scorematch.data.sources.image_folder import ImageFolder, is_folder
@@ -17,15 +16,10 @@ from scorematch.data.sources.items import ModuleLoaders, is_indexed
 from scorematch.data.sources.lazy import DatasetSource
 from scorematch.data.sources.shards import columns_of_whole, joined_table
 from scorematch.data.sources.stream import StreamSource
-from scorematch.data.sources.table import TableSource, _read
-from scorematch.tables.labels import align_rows
+from scorematch.data.sources.table import TableSource, aligned_companions, read_source
 
 # The reader's options that can be applied to one batch at a time.
 _ITEM_OPTIONS = {"columns", "exclude", "key"}
-
-
-class _Table(TableSource, Shuffled):
-    """A table whose batches can be resized."""
 
 
 def holds_items(data: Any) -> bool:
@@ -82,15 +76,13 @@ def _from_table(data: Any, arguments: SourceArguments) -> Source:
     """If the processes have different tables, each gets all their rows."""
     processes = arguments.processes
     if processes.count == 1:
-        return _Table(data, arguments)
-    table = _read(data, arguments)
+        return TableSource(data, arguments)
+    table = read_source(data, arguments)
     columns = columns_of_whole(processes, table)
     if columns != table.columns:
-        table = _read(data, replace(arguments, reader={**arguments.reader, "columns": columns}))
-    given = align_rows(data, arguments.given, "given")
-    weights = align_rows(data, arguments.weights, "weights")
-    table, given, weights = joined_table(processes, table, given, weights)
-    return _Table(table, replace(arguments, given=given, weights=weights))
+        table = read_source(data, replace(arguments, reader={**arguments.reader, "columns": columns}))
+    table, given, weights = joined_table(processes, table, *aligned_companions(data, arguments))
+    return TableSource(table, replace(arguments, given=given, weights=weights))
 
 
 def _from_folder(path: Any, arguments: SourceArguments) -> Source:

@@ -4,11 +4,12 @@ import hashlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from scorematch.batch import Batch
-from scorematch.data.batches import Shuffle
+from scorematch.data.batches import Shuffle, Shuffled
 from scorematch.data.condition_columns import Columns, are_placeholders, condition_columns, match_conditions
 from scorematch.data.degrees import LatitudeLongitude
 from scorematch.data.dequantization import are_copies
@@ -38,19 +39,15 @@ from scorematch.tables.table import Table, read_columns, read_table
 from scorematch.warning import warn
 
 
-class TableSource:
+class TableSource(Shuffled):
     """The ``Source`` for anything that ``read_table`` reads or returns."""
 
     reads_own_share = False
 
     def __init__(self, data: object, arguments: SourceArguments) -> None:
         self._seed = arguments.seed
-        self.table = _read(data, arguments)
-        if arguments.reader.get("transpose") and hasattr(data, "iloc") and hasattr(data, "columns"):
-            # The labels of its columns are now those of the rows.
-            data = transposed_frame(data, arguments.reader.get("header"))
-        given = align_rows(data, arguments.given, "given")
-        self._rows = TableRows.of(self.table, given, align_rows(data, arguments.weights, "weights"))
+        self.table = read_source(data, arguments)
+        self._rows = TableRows.of(self.table, *aligned_companions(data, arguments))
         train_given = given_of(self._rows.metadata)
         held_out = read_held_out(with_validation_matched(arguments, train_given), self.table, train_given)
         self._parts = {"data": self._rows, **held_out}
@@ -133,6 +130,14 @@ class TableSource:
         return digest.hexdigest()
 
 
+def aligned_companions(data: Any, arguments: SourceArguments) -> tuple[Any, Any]:
+    """``given`` and ``weights`` in the order of the rows of the data."""
+    if arguments.reader.get("transpose") and hasattr(data, "iloc") and hasattr(data, "columns"):
+        # The labels of its columns are now those of the rows.
+        data = transposed_frame(data, arguments.reader.get("header"))
+    return align_rows(data, arguments.given, "given"), align_rows(data, arguments.weights, "weights")
+
+
 def with_validation_matched(arguments: SourceArguments, train_given: Columns) -> SourceArguments:
     """``val_given`` and ``val_weights`` in the order of the rows of ``val``, and under the training rows' names."""
     given = align_rows(arguments.val, arguments.val_given, "val_given")
@@ -149,7 +154,7 @@ def with_validation_matched(arguments: SourceArguments, train_given: Columns) ->
     )
 
 
-def _read(data: object, arguments: SourceArguments) -> Table:
+def read_source(data: object, arguments: SourceArguments) -> Table:
     if isinstance(data, Table):
         return data
     table = read_table(data, carry=carried_columns(arguments.given, arguments.weights), **arguments.reader)

@@ -38,6 +38,7 @@ _MATRICES = 30
 _ROW_COPIES = 28
 # The default path stops where noise sets in, which is usually within this many penalties.
 _USUAL_PATH = 10
+_FAR = 100
 
 
 class SoftPositive(Positive):
@@ -129,6 +130,7 @@ def estimate_graph(
         warn(blurred)
     if _orthant_power(domain) is not None:
         _check_zeros(rows, names, family)
+        _warn_of_far_columns(rows, names)
     scales = torch.ones_like(rows[0])
     if adapt:
         scales, domain = _adapted(rows, domain, family)
@@ -299,6 +301,16 @@ def _check_zeros(rows: Tensor, names: list[str], family: str) -> None:
         warn(
             f"{share:.0%} of the values are exactly 0, which the gamma family cannot describe, and its misfit shows "
             'as false edges. Use family="exponential" or "gaussian".'
+        )
+
+
+def _warn_of_far_columns(rows: Tensor, names: list[str]) -> None:
+    """The orthant's families cannot be centred, and far from 0 their terms in x and in its powers are collinear."""
+    is_far = rows.amin(0) > _FAR * rows.std(0)
+    if is_far.any():
+        warn(
+            f"The column {names[int(is_far.nonzero()[0])]} lies over {_FAR} standard deviations from 0, so the "
+            "orthant's bound says nothing and edges may be missed. Leave out the domain, or subtract an origin."
         )
 
 

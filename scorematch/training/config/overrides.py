@@ -19,6 +19,8 @@ from scorematch.training.config.groups import compose_with_hydra, groups_of, key
 
 # Files may have moved before a run resumes. The checkpoint's fingerprint says whether they hold the same numbers.
 MOVABLE = ("data.path", "data.val_path", "data.test_path")
+# These let a run go on that began when the reader's defaults chose other columns or categories.
+RESETTABLE = (*MOVABLE, "data.columns", "data.categorical")
 _PATH_KEYS = {*MOVABLE, "resume", "run", "output", "hydra.run.dir", "hydra.sweep.dir"}
 _PUNCTUATION_KEYS = {"data.separator", "data.decimal", "data.thousands"}
 # Keys that start like this can be set without a "+", even if no file lists them.
@@ -138,7 +140,7 @@ def _implied_choices(keys: set[str]) -> list[str]:
 def _may_be_unlisted(override: str, is_resuming: bool) -> bool:
     if is_resuming:
         # A resumed run is composed with the default data option, which has no paths.
-        return override.partition("=")[0] in MOVABLE
+        return override.partition("=")[0] in RESETTABLE
     return _key_of(override).startswith(_OPEN) and not override.startswith("~")
 
 

@@ -93,13 +93,18 @@ def build_training_setup(
     energy: nn.Module | None,
     loss: Loss,
     is_rank_zero: bool,
+    is_new: bool,
 ) -> TrainingSetup:
-    """Build the energy unless one is given, start it from the data, and try the loss on it."""
+    """Build the energy unless one is given, start it from the data, and try the loss on it.
+
+    Only a run that ``is_new`` chooses its coordinates and its dtype. A resumed one finds them in its settings.
+    """
     _check_denoise_sigma(settings, data)
     domain = None if isinstance(data, UnboundedDataModule) else data.domain
-    standardised = data
     if energy is None:
-        data = _detrended(settings, data)
+        data = _detrended(settings, data, is_new)
+    if is_new:
+        settings = _with_enough_precision(settings, data)
     settings, energy = _build_energy(settings, data, domain, energy)
     if domain is not None and type(loss) is ScoreMatchingLoss and isinstance(settings.loss, LossSettings):
         domain = loss.domain = with_far_bounds_discounted(domain, data.train.x)
@@ -114,7 +119,7 @@ def build_training_setup(
     max_val_rows = validation_rows(settings.trainer, len(data.val), data.source.batch_size)
     if is_diffusion:
         max_val_rows = min(max_val_rows, diffusion.affordable_rows(data.shape))
-    hook_data = _hook_data(standardised, data, max_val_rows).to(None, input_dtype(energy))
+    hook_data = HookData.of(data, max_val_rows).to(None, input_dtype(energy))
     # The pilot fit is made only if a key is "auto", and then once.
     typical = functools.cache(functools.partial(typical_score, hook_data.train, domain))
     if is_diffusion:
@@ -161,17 +166,12 @@ def _given_dim(data: TableDataModule) -> int:
     return data.conditions.width if data.conditions else 0
 
 
-def _is_new(settings: Settings) -> bool:
-    """A resumed run has the energy's sizes written out. It keeps the coordinates and the dtype that it began with."""
-    return settings.model.keys().isdisjoint({"dim", "given_dim"})
-
-
-def _detrended(settings: Settings, data: TableDataModule) -> TableDataModule:
+def _detrended(settings: Settings, data: TableDataModule, is_new: bool) -> TableDataModule:
     """The data as residuals, if they follow their conditions tightly. A user's own energy always gets the rows."""
     is_table_in_space = len(data.shape) == 1 and data.domain is None and data.preprocessing.method != "none"
     if not data.conditions or data.conditions.as_labels or not is_table_in_space:
         return data
-    is_wanted = settings.model.get(DETRENDED, _is_new(settings))
+    is_wanted = settings.model.get(DETRENDED, is_new)
     if not is_wanted or settings.model.get("_target_") not in library_energies():
         return data
     # The DataModule may be the user's own.
@@ -180,15 +180,12 @@ def _detrended(settings: Settings, data: TableDataModule) -> TableDataModule:
     return data
 
 
-def _hook_data(standardised: TableDataModule, data: TableDataModule, max_val_rows: int | None) -> HookData:
-    rows = HookData.of(standardised, max_val_rows)
-    if data.preprocessing is standardised.preprocessing:
-        return rows
-
-    def as_residuals(batch: Batch) -> Batch:
-        return replace(batch, x=data.to_model(standardised.preprocessing.inverse(batch.x), batch.given))
-
-    return HookData(as_residuals(rows.train), as_residuals(rows.val), as_residuals(rows.held_out))
+def _with_enough_precision(settings: Settings, data: TableDataModule) -> Settings:
+    if not needs_float64(data.train, data.preprocessing, data.shape):
+        return settings
+    log.info("The energy is trained in float64, as float32 would round away the differences between the rows.")
+    trainer = settings.trainer.model_copy(update={"precision": "64-true"})
+    return settings.model_copy(update={"trainer": trainer})
 
 
 def _build_energy(
@@ -196,7 +193,6 @@ def _build_energy(
 ) -> tuple[Settings, nn.Module]:
     """The energy to train, and the settings with every argument of a library energy written out."""
     given_dim = _given_dim(data)
-    is_new = _is_new(settings)
     if energy is None:
         spec = complete_energy_spec(settings.model, data.shape, given_dim, domain)
         if data.preprocessing.slopes is not None:
@@ -205,10 +201,6 @@ def _build_energy(
         energy = build_energy(spec)
     else:
         energy = make_conditional(energy, data.shape, given_dim)
-    if is_new and needs_float64(data.train, data.preprocessing, data.shape):
-        log.info("The energy is trained in float64, as float32 would round away the differences between the rows.")
-        trainer = settings.trainer.model_copy(update={"precision": "64-true"})
-        settings = settings.model_copy(update={"trainer": trainer})
     if settings.trainer.precision == "64-true":
         energy.double()
     return settings, energy

@@ -121,13 +121,15 @@ def has_too_few_rows(settings: Settings, arguments: FitArguments) -> bool:
     data, _ = _data(config, arguments.data, settings.seed)
     if isinstance(data, DataLoader):
         data = data.dataset
-    if isinstance(data, str | os.PathLike):
-        path = Path(data).expanduser()
-        if not path.is_file() or path.stat().st_size > _SURELY_ENOUGH_BYTES:
+    is_file = isinstance(data, str | os.PathLike)
+    if is_file:
+        data = Path(data).expanduser()
+        if not data.is_file() or data.stat().st_size > _SURELY_ENOUGH_BYTES:
             return False
+    if is_file or (config.options.get("transpose") and not holds_items(data) and not isinstance(data, Table)):
         carry = carried_columns(config.given, config.weights or None)
         options: dict[str, Any] = config.options | {"keep_gaps": config.incomplete == "impute"}
-        data = read_table(path, config.columns, exclude=config.exclude, carry=carry, **options)
+        data = read_table(data, config.columns, exclude=config.exclude, carry=carry, **options)
     if isinstance(data, TableDataModule):
         data = data.table
     if isinstance(data, Table):

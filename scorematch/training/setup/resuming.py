@@ -7,7 +7,7 @@ from torch.optim import lr_scheduler
 
 from scorematch.data.sources.rows import Reading, digest_of
 from scorematch.model.building import foreign_targets, library_losses
-from scorematch.training.config.overrides import MOVABLE, keys_of
+from scorematch.training.config.overrides import RESETTABLE, keys_of
 from scorematch.training.run_folder import RunFolder
 from scorematch.warning import warn
 
@@ -18,10 +18,10 @@ _SCHEDULERS = {f"torch.optim.lr_scheduler.{name}" for name in lr_scheduler.__all
 
 
 def resumed_config(folder: RunFolder, requested: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
-    """The run's stored config. Of the ``requested`` one, only new paths to the data are taken."""
+    """The run's stored config. Of the ``requested`` one, only the keys that find the same data again are taken."""
     config = folder.read_config()
     for key in keys_of(overrides):
-        if key in MOVABLE:
+        if key in RESETTABLE:
             name = key.removeprefix("data.")
             config["data"][name] = requested["data"][name]
         elif key not in ("resume", "trust"):
@@ -93,5 +93,6 @@ def check_same_data(checkpoint: dict[str, Any], fingerprint: str, folder: RunFol
     if checkpoint["fingerprint"] != fingerprint:
         raise ValueError(
             f"The data have changed since the run in {folder.path} began, so it cannot be resumed. Restore them, "
-            "with their conditions and weights, point data.path at the original, or start a new run."
+            "with their conditions and weights, point data.path at the original, or start a new run. If an earlier "
+            "release began it and modelled a column of ids, list all the run's columns in data.columns=[...]."
         )

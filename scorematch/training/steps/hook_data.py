@@ -55,7 +55,7 @@ class HookData:
             held_out = held_out[positions.numpy()]
 
         def in_model_coordinates(batch: Batch) -> Batch:
-            return Batch(data.to_model(batch.x), batch.conditions, batch.weights)
+            return Batch(data.to_model(batch.x, batch.given), batch.conditions, batch.weights)
 
         return cls(
             train=in_model_coordinates(data.train),
