@@ -63,7 +63,7 @@ def checked_pass(
     if not (_is_on.get() and has_values(x)):
         return forward
     assert forward.recorder is not None
-    history = _history_of(hash((forward.recorder.signature(), order, field, x.device)))
+    history = _history_of(hash((forward.recorder.signature(), order, field, x.shape[1:], x.device)))
     history.calls += 1
     is_due = history.calls in _CHECKED_CALLS and may_check(x, first_call=history.calls == 1)
     if is_due and history.rules is Rules.ALL:

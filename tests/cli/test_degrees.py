@@ -5,6 +5,7 @@ import pytest
 import scorematch as sm
 
 SHORT = ["data=file", "data.path=places.csv", "domain=sphere", "hydra.run.dir=run", "trainer.max_steps=0"]
+SHORT += ["model.hidden=[4]"]
 
 
 def places(longitude):

@@ -37,7 +37,9 @@ def test_the_cause_of_a_failure_comes_back_from_submitit(sweep):
 
 
 def test_optuna_finds_the_run_with_the_lowest_validation_loss(sweep):
-    search = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "hydra.sweeper.max_failure_rate=1"]
+    search = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=random", "hydra.sweeper.max_failure_rate=1"]
+    # These trials take each of the three rates once.
+    search += ["hydra.sweeper.n_trials=3", "hydra.sweeper.sampler.seed=1"]
     result = sweep(*search, "optimizer.lr=choice(0.0001,0.05,10000)")
     assert result.status == 0
     assert "lower optimizer.lr" in result.err

@@ -120,9 +120,11 @@ def test_the_check_leaves_no_mark(wrap):
 
 
 def test_only_a_few_calls_run_the_energy_again():
-    runs, x = [], torch.randn(4, 2)
-    for _ in range(40):
-        sm.hessian_diagonal(lambda x: runs.append(1) or x.sin().sum(1), x)
+    runs = []
+    for rows in range(2, 42):
+        sm.hessian_diagonal(
+            lambda x: runs.append(1) or (x + x.sin()).view(len(x), -1, 1).sum((1, 2)), torch.randn(rows, 2)
+        )
     assert len(runs) == 40 + 2 * 2
 
 

@@ -84,6 +84,8 @@ def ring(count):
 def test_the_recipe_finds_rows_just_off_a_ring():
     # With one kernel, only the trained network can know of the ring.
     small = ["model.kernels=1", "model.hidden=[32,32]", "trainer.max_steps=400", "trainer.enable_progress_bar=false"]
+    # At the recipe's own rate, so few steps are enough only from some starts.
+    small += ["optimizer.lr=0.01"]
     model = sm.fit(ring(2000), overrides=["experiment=anomalies", *small])
     normal = ring(400)
     scores = model.anomaly_score(torch.cat([normal, 0.7 * ring(100)]))

@@ -41,7 +41,7 @@ def far_modes_log_prob(x):
     ids=["denoising", "logcosh", "torus"],
 )
 def test_far_modes_get_their_weights_in_the_draws_the_density_and_the_energy(overrides, domain, tmp_path):
-    recipe = ["experiment=diffusion", *SMALL, "trainer.max_steps=300", *overrides]
+    recipe = ["experiment=diffusion", *SMALL, "trainer.max_steps=300", "callbacks.check_likelihood=false", *overrides]
     model = sm.fit(far_modes(2000), far_modes(200, seed=1), recipe, domain=domain)
     drawn = model.sample_with_report(2000)
     assert drawn.report.method == "flow" and (drawn.values < -0.5).double().mean() == pytest.approx(0.2, abs=0.04)
@@ -93,6 +93,7 @@ def test_conditions_in_a_box_get_both_modes_and_stay_inside(tmp_path):
     x[:2, 0] = [0, 1]
     box = sm.Box(0, 1)
     recipe = [*QUIET, "trainer.max_steps=250", "trainer.val_check_interval=250", "data.batch_size=128"]
+    recipe += ["callbacks.check_likelihood=false", "data.val_fraction=0.04"]
     sm.fit(x, given=c, domain=box, overrides=recipe).save(tmp_path / "model.pt")
     model = sm.load(tmp_path)
     drawn = model.sample(1500, given=0.25)

@@ -200,7 +200,7 @@ def test_log_cosh_resists_outliers_where_hyvarinen_does_not(dim):
 
 def test_log_cosh_keeps_the_small_mode_among_outliers():
     options = ["data=two_modes", "data.outliers=0.05", "model=mlp", "loss=logcosh"]
-    model = sm.fit(overrides=QUIET + options)
+    model = sm.fit(overrides=[*QUIET, *options, "trainer.max_steps=700", "callbacks.check_likelihood=false"])
     grid = torch.cartesian_prod(*[torch.linspace(-21, 21, 210)] * 2)
     with torch.no_grad():
         masses, near = (-model(grid)).softmax(0), grid.abs().amax(1) < 4

@@ -9,6 +9,7 @@ from scipy import stats
 
 import scorematch as sm
 from scorematch.data.preprocessing import Preprocessing, bounds_warp
+from scorematch.training.evaluation import _typical_score
 
 RANDOM = np.random.default_rng(0)
 C = RANDOM.normal(size=(600, 2))
@@ -84,3 +85,8 @@ def test_a_loose_relation_is_left_alone_and_an_exact_one_warns():
     assert detrended(C[:, :1] + 0.5 * NOISE[:, :1])[0].slopes is None
     with pytest.warns(UserWarning, match="follows exactly"):
         detrended(2 * C[:, :1])
+
+
+def test_evaluating_finds_log_coshs_scale_from_the_residuals(untrained):
+    model = sm.fit(Y, given=GIVEN, overrides=["model=gaussian", *untrained])
+    assert _typical_score(model) == pytest.approx(model.score(Y, GIVEN).norm(dim=1).median().item(), rel=0.2)

@@ -112,8 +112,12 @@ class Recorder(TorchFunctionMode):
         raise NotCovered(self._refusal or "its result does not depend on x")
 
     def signature(self) -> int:
-        """A hash of the graph, and of how the calls that rules computed were spelled: their types and keywords."""
-        return hash((*self.steps, *self._calls))
+        """A hash of the graph, and of how the calls that rules computed were spelled: their types and keywords.
+
+        Shapes are left out, so that a loop over batches of ever new sizes has one signature.
+        """
+        kinds = [type(operation) if hasattr(operation, "shape") else operation for operation, _, _ in self.steps]
+        return hash((*kinds, *[step.sources for step in self.steps], *self._calls))
 
     def refuse(self, reason: str) -> None:
         """Stop following. The first reason is the one that ``explain_path`` reports."""
