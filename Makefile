@@ -25,5 +25,7 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	@# pip would compile on one core, and the packages' own tests too. A file that fails is compiled on import.
+	-$(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib scorematch
 	touch $@
