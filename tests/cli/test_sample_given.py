@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,3 +27,13 @@ def test_samples_are_written_beside_their_conditions(command):
 
     assert "given={dose:...,site:...}" in command("sample", *quick).err
     assert "unseen category 'east'" in command("sample", *quick, "given={site:east,dose:5}").err
+
+
+@pytest.mark.parametrize("arguments", ["sample n=10000000000 given=0.5", "impute draws=10000000000 data.path=gaps.csv"])
+def test_too_many_draws_are_refused_with_the_limit(command, untrained, memory_limit, arguments):
+    memory_limit(8e9)
+    Path("gaps.csv").write_text("x0,x1,c0\n0.5,,0.5\n")
+    rows = np.random.default_rng(0).normal(size=(100, 3))
+    sm.fit(rows[:, :2], given=rows[:, 2], overrides=["model=gaussian", *untrained]).save("model.pt")
+    result = command(*arguments.split(), "run=model.pt")
+    assert (result.status, "limit is 8.0 GB" in result.err) == (1, True)

@@ -1,11 +1,7 @@
-import sys
-
 import pytest
 import torch
 
 import scorematch as sm
-from scorematch.cli import impute as impute_command
-from scorematch.cli import sample as sample_command
 from scorematch.inference.normalizer import log_normalizer
 from scorematch.inference.sampling import sample
 
@@ -42,17 +38,3 @@ def test_counts_that_cannot_fit_in_memory_are_refused(wrapped):
         with pytest.raises(ValueError, match=r"limit is 8\.0 GB"):
             job()
     assert model.sample(10**5).shape == (10**5, 3)
-
-
-@pytest.mark.parametrize(
-    ("command", "keys"),
-    [(sample_command, [f"n={HUGE}", "given=0.5"]), (impute_command, [f"draws={HUGE}", "data.path=gaps.csv"])],
-)
-def test_the_commands_name_the_limit(command, keys, untrained, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "gaps.csv").write_text("x0,x1,x2,c0\n0.5,0.5,,0.5\n")
-    sm.fit(X, given=torch.rand(100), overrides=["model=gaussian", *untrained]).save("model.pt")
-    monkeypatch.setattr(sys, "argv", ["command", "run=model.pt", *keys])
-    with pytest.raises(SystemExit) as stopped:
-        command.main()
-    assert "limit is 8.0 GB" in f"{stopped.value.code} {capsys.readouterr().err}"
