@@ -17,6 +17,7 @@ def blocks(page):
     return re.findall(pattern, page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -40,6 +41,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_only_torch():
     code = "import sys, scorematch; print(*{name.partition('.')[0] for name in sys.modules})"
     loaded = set(

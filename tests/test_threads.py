@@ -74,6 +74,7 @@ PROGRAM = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif((os.cpu_count() or 1) < 2, reason="It takes two cores.")
 def test_a_busy_machine_lowers_the_threads_of_the_job_alone_unless_the_user_chose():
     """The tests' own process has set its threads, so this needs a new one."""

@@ -13,6 +13,7 @@ def places(longitude):
     return pd.DataFrame({"Longitude": random.normal(longitude, 3, 80), "lat": random.normal(50, 2, 80)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("longitude", [-20, 250])
 def test_the_commands_take_degrees_to_a_map_likelihoods_and_samples(command, tmp_path, longitude):
     table = places(longitude)

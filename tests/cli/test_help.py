@@ -117,6 +117,7 @@ def test_help_beside_a_users_config_folder_lists_its_options(command, tmp_path):
     assert "seed: 5" in printed
 
 
+@pytest.mark.slow
 def test_help_loads_no_lightning_and_survives_an_ascii_terminal(monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     script = (
@@ -130,6 +131,7 @@ def test_help_loads_no_lightning_and_survives_an_ascii_terminal(monkeypatch):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_a_users_own_hydra_app_gets_the_data_defaults():
     app = {"defaults": ["train", "_self_"], "hydra": {"searchpath": ["pkg://scorematch.configs"]}}
     Path("app.yaml").write_text(yaml.safe_dump(app))

@@ -80,6 +80,7 @@ def test_the_commands_train_and_evaluate_by_it(command):
     assert (untrained.status, "has trainable parameters" in untrained.err) == (1, True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's loopback device")
 def test_two_processes_train_the_energy_and_the_loss_as_one_does(monkeypatch):
     Path("script.py").write_text(SCRIPT)

@@ -39,6 +39,7 @@ def python(*arguments):
     return result
 
 
+@pytest.mark.slow
 def test_a_run_survives_each_signal_in_turn(command, quick):
     options = [
         *quick,
@@ -84,6 +85,7 @@ def test_a_run_survives_each_signal_in_turn(command, quick):
     torch.testing.assert_close(sm.load("run").state_dict(), sm.load("unbroken").state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one_on_the_joined_batch(command, events):
     # With plain SGD and no clipping, equal weights mean equal gradients. 1,101 validation rows split unevenly.
     a, b, dose, count = np.random.default_rng(0).normal(size=(4, 7340))
@@ -125,6 +127,7 @@ def on_two_nodes(*arguments):
     return statuses, Path("errors.txt").read_text()
 
 
+@pytest.mark.slow
 def test_two_nodes_train_on_shards_and_resume_after_a_kill(events):
     shutil.copy(Path(__file__).with_name("two_nodes.py"), ".")
     statuses, errors = on_two_nodes("two_nodes.py")

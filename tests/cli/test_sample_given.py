@@ -7,6 +7,7 @@ import pytest
 import scorematch as sm
 
 
+@pytest.mark.slow
 def test_samples_are_written_beside_their_conditions(command):
     random = np.random.default_rng(0)
     frame = pd.DataFrame({"dose": random.uniform(0, 10, 600), "site": random.choice(["north", "south"], 600)})

@@ -19,6 +19,7 @@ def scores():
     return {int(file.parent.name): json.loads(file.read_text())["validation"]["score"] for file in files}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
 def test_a_sweep_goes_on_past_a_failed_run_and_then_fails(sweep, launcher):
     # With both runs in one batch, only one more process has to start.
@@ -30,12 +31,14 @@ def test_a_sweep_goes_on_past_a_failed_run_and_then_fails(sweep, launcher):
     assert scores().keys() == {1}
 
 
+@pytest.mark.slow
 def test_the_cause_of_a_failure_comes_back_from_submitit(sweep):
     result = sweep("hydra/launcher=submitit_local", "data=file", "data.path=absent.csv")
     assert result.status == 1
     assert "absent.csv" in result.err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_optuna_finds_the_run_with_the_lowest_validation_loss(sweep):
     search = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=random", "hydra.sweeper.max_failure_rate=1"]
     # These trials take each of the three rates once.

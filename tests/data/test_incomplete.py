@@ -34,6 +34,7 @@ def test_cells_that_are_missing_at_random_bias_no_mean():
     assert abs(TableDataModule(rows, incomplete="impute").train.x[:, 1].mean()) < 0.08
 
 
+@pytest.mark.slow
 def test_draws_follow_a_curve_and_depend_only_on_the_seed():
     x = np.random.default_rng(0).uniform(-2, 2, 1500)
     rows = hidden(np.stack([x, x**2 + 0.1 * np.random.default_rng(2).standard_normal(1500)], 1), 0.25)

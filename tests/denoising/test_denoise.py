@@ -25,6 +25,7 @@ def random_energy(channels=1):
     return energy
 
 
+@pytest.mark.slow
 def test_training_removes_noise_and_sure_knows_how_much_is_left():
     clean, noisy = blocks(192)
     result = sm.denoise(noisy, 0.1, steps=200, learning_rate=0.02, **SMALL)

@@ -185,6 +185,7 @@ for _ in range(21):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
 def test_later_steps_take_no_new_memory_from_the_system():
     # In this process an eager loss may already have taught the allocator to keep its memory.

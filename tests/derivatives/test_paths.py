@@ -496,6 +496,7 @@ OPERATIONS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     program=st.lists(st.tuples(st.sampled_from(OPERATIONS), st.integers(1, 2), st.integers(1, 4)), max_size=9),

@@ -105,6 +105,7 @@ def test_the_area_of_a_triangle_and_of_a_hemisphere():
     assert half.value == pytest.approx(math.log(math.tau * math.expm1(9) / 9), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_annealing_on_a_sphere_of_four_dimensions():
     generator = torch.Generator().manual_seed(0)
     found = log_normalizer_on(Sphere(), lambda x: -3 * x[:, 0], unit(rand(99, 5) - 0.4), generator)

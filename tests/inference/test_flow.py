@@ -90,6 +90,7 @@ def quadrature(space):
     return torch.cartesian_prod(ticks, ticks), weights, sm.Torus() if space == "torus" else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", ["euclidean", "sphere", "torus"])
 def test_any_weights_give_a_density_that_integrates_to_one_and_draws_of_that_density(space):
     nodes, weights, domain = quadrature(space)

@@ -101,6 +101,7 @@ def test_ais_corrects_the_mode_weights_of_the_starts():
     assert abs(found.value - math.log(2)) < 4 * found.standard_error < 0.1
 
 
+@pytest.mark.slow
 def test_ais_agrees_with_quadrature_and_its_standard_error_with_its_scatter():
     def banana(x):
         return x[:, 0] ** 2 / 2 + (x[:, 1] - x[:, 0] ** 2 / 2) ** 2

@@ -51,6 +51,7 @@ def test_a_skewed_density_with_a_boundary():
     assert stats.kstest(values[:, 0], stats.gamma(3).cdf).statistic < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.03, 0.5])
 def test_separate_modes_warn_and_keep_the_weights_of_the_starts(share):
     with pytest.warns(UserWarning, match="come from the starting rows") as caught:
@@ -60,6 +61,7 @@ def test_separate_modes_warn_and_keep_the_weights_of_the_starts(share):
     assert "not mixed" in str(samples.report)
 
 
+@pytest.mark.slow
 def test_chains_move_in_a_mode_a_thousand_times_narrower():
     def energy(x):
         return -torch.logaddexp(-normal(x), -normal((x - 20) / 1e-3))
@@ -78,6 +80,7 @@ def test_annealing_recovers_weights_that_neither_the_starts_nor_the_lowest_level
     assert samples.values[samples.values > 0].std().item() == pytest.approx(math.hypot(0.5, 0.1), rel=0.05)
 
 
+@pytest.mark.slow
 def test_annealing_warns_when_the_highest_level_leaves_the_modes_apart():
     with pytest.warns(UserWarning, match="larger sigma_max"):
         sample(FarModes(sigma_max=0.3), 10, in_both_modes(0.5))

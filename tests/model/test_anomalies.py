@@ -81,6 +81,7 @@ def ring(count):
     return torch.stack([angles.cos(), angles.sin()], 1) + 0.03 * torch.randn(count, 2)
 
 
+@pytest.mark.slow
 def test_the_recipe_finds_rows_just_off_a_ring():
     # With one kernel, only the trained network can know of the ring.
     small = ["model.kernels=1", "model.hidden=[32,32]", "trainer.max_steps=400", "trainer.enable_progress_bar=false"]

@@ -65,6 +65,7 @@ def test_frames_are_matched_by_name_and_bad_rows_are_refused(quick, frame):
         model(frame)
 
 
+@pytest.mark.slow
 def test_the_default_models_constant_agrees_with_annealing():
     x = np.random.default_rng(0).gamma(3.0, size=(400, 3))
     model = sm.fit(x, overrides=["+model.members=4", "+model.max_components=3", "trainer.max_steps=0"])

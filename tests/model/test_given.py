@@ -28,6 +28,7 @@ def model():
     return sm.fit(trial(3000, 0)[0], overrides=[*overrides, "optimizer.lr=0.02"])
 
 
+@pytest.mark.slow
 def test_scores_densities_and_samples_follow_the_conditions(model):
     test, truth = trial(400, 1)
     true_score = (truth.mean() - test.y.to_numpy()) / 4
@@ -101,6 +102,7 @@ def test_a_users_module_embeds_class_labels(tmp_path):
     np.testing.assert_allclose(found.values, 1.5 * math.log(2 * math.pi), atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_conditional_density_on_the_circle():
     c = np.random.default_rng(0).uniform(-1, 1, 1500)
     angles = stats.vonmises(3, loc=np.pi + c).rvs(random_state=0)

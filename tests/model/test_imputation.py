@@ -83,6 +83,7 @@ def test_two_modes_get_their_weights_from_the_energy_and_not_from_the_rows(wrapp
         assert model.impute([[x, NAN]])[0, 1] == pytest.approx(8 * right - 4, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_thin_ring_that_the_rows_miss_is_found_by_moves(wrapped):
     model = wrapped(lambda *x: ((torch.stack(x).norm(dim=0) - 3) / 0.02) ** 2 / 2, torch.randn(500, 4) * 2)
     draws = model.impute(torch.tensor([[1.0, NAN, NAN, NAN]]).repeat(100, 1), draws=8).flatten(0, 1)

@@ -119,6 +119,7 @@ def test_near_ties_and_piles_are_reported():
         select_bandwidth(x)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_memory_is_linear():
     # One float64 matrix of all pairs would take 512 MB.

@@ -188,6 +188,7 @@ def test_on_a_domain_its_conditions_replace_the_tails():
     assert "periodic" in violation
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conditional", [False, True])
 def test_a_fitted_model_on_a_surface(conditional):
     x = nn.functional.normalize(torch.randn(60, 3) + 1)

@@ -55,6 +55,7 @@ def check(path, frame):
     assert "tag" not in frame or joined.ids["tag"] == frame["tag"].tolist()
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     frames(),
@@ -87,6 +88,7 @@ R_WRITERS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(frames(), st.sampled_from(R_WRITERS), st.booleans())
 def test_what_r_writes_reads_back_exactly(path, frame, writer, row_names):

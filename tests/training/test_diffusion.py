@@ -31,6 +31,7 @@ def far_modes_log_prob(x):
     return np.log(0.2 * stats.norm.pdf(x[:, 0], -2, 0.1) + 0.8 * stats.norm.pdf(x[:, 0], 1, 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "domain"),
     [
@@ -68,6 +69,7 @@ class OwnNetwork(nn.Module):
         return ((x - self.mean(given))[:, 0].square() / variance + variance.log()) / 2
 
 
+@pytest.mark.slow
 def test_a_users_network_with_conditions_and_declared_bounds():
     c = torch.randn(1500, 1, dtype=torch.float64)
     x = (c + 0.5 * torch.randn_like(c)).sigmoid()
@@ -85,6 +87,7 @@ def test_a_users_network_with_conditions_and_declared_bounds():
     assert model.log_prob([0.5, 1.5], given=0.0).tolist() == pytest.approx([truth, -math.inf], abs=0.08)
 
 
+@pytest.mark.slow
 def test_conditions_in_a_box_get_both_modes_and_stay_inside(tmp_path):
     random = np.random.default_rng(0)
     c = random.uniform(size=2400)
@@ -105,6 +108,7 @@ def test_conditions_in_a_box_get_both_modes_and_stay_inside(tmp_path):
     assert not sm.fit(x[:200], given=c[:200], domain=box, overrides=UNTRAINED).diffusion
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "overrides", "decay"), [(1, [], 0.05), (3, [], 0.4), (1, ["optimizer._target_=torch.optim.Rprop"], 0)]
 )
@@ -114,6 +118,7 @@ def test_the_weight_decay_follows_the_size_of_the_table(columns, overrides, deca
     assert OmegaConf.load(tmp_path / "run" / "config.yaml").optimizer.weight_decay == pytest.approx(decay)
 
 
+@pytest.mark.slow
 def test_held_out_likelihood_raises_the_lowest_level_of_a_model_that_is_too_sharp():
     x, val = 0.01 * torch.randn(50, 1), 0.3 * torch.randn(300, 1)
     model = sm.fit(x, val, [*UNTRAINED, "model.sigma_min=0.01"], domain=sm.Torus())
@@ -128,6 +133,7 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_a_run_on_the_sphere_resumes_to_the_same_weights(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "interrupting", SimpleNamespace(Stop=Interrupt))
     x = nn.functional.normalize(torch.randn(60, 3) + 1)
@@ -168,6 +174,7 @@ def test_which_runs_default_to_the_diffusion_model(overrides, is_diffusion):
     assert ("model=diffusion" in diffusion_default(overrides.split())) == is_diffusion
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [100, 2000])
 def test_a_small_conditional_table_gets_the_stack(rows, tmp_path):
     pd.DataFrame(np.random.default_rng(0).standard_normal((rows, 2)), columns=["a", "b"]).to_csv(tmp_path / "t.csv")
@@ -213,6 +220,7 @@ def test_the_summary_says_when_it_did_not_check_and_does_not_warn_of_a_good_mode
         assert "unchecked" in sm.fit(x, overrides=[*recipe, "model=mlp"]).metrics["likelihood"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("domain", "volume"), [(sm.Sphere(), 4 * math.pi), (sm.Simplex(), 0.5)])
 def test_a_surface_is_compared_with_the_uniform_density(domain, volume):
     x = nn.functional.normalize(torch.rand(60, 3), p=2 if isinstance(domain, sm.Sphere) else 1)
@@ -236,6 +244,7 @@ def write_pictures(folder, mode="L", size=(6, 4)):
     return folder
 
 
+@pytest.mark.slow
 def test_a_folder_of_pictures_gives_samples_of_each_class(tmp_path, events):
     small = ["model.channels=[8]", "model.hidden=16", "trainer.max_steps=150", "trainer.warmup_steps=5"]
     recipe = ["experiment=images", *small, "trainer.val_check_interval=75", "callbacks.figures=2", QUIET[0]]

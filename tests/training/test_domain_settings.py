@@ -31,6 +31,7 @@ def test_the_rule_on_the_domain_trains_rows_in_their_own_units(toy, overrides, d
     assert model.metrics["held_out"]["model"]["mean"] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_domain_of_the_users_own_gets_a_network_and_is_needed_to_resume(tmp_path):
     disc = sm.Region(lambda x: 1 - x.norm(dim=1))
     options = ["trainer.max_steps=0", "trainer.enable_progress_bar=false", "callbacks.figures=0", "loss=logcosh"]

@@ -27,6 +27,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_stored_model_has_the_true_density(name, tmp_path):
     keys, x, log_density = CASES[name]
@@ -38,6 +39,7 @@ def test_a_stored_model_has_the_true_density(name, tmp_path):
     assert density_figure(model, model.starts).axes
 
 
+@pytest.mark.slow
 def test_a_von_mises_sample_gets_its_density_at_the_seam():
     x = np.random.default_rng(0).vonmises(math.pi, 4, 2000)
     model = sm.fit(x, domain=sm.Torus(), overrides=["model=torus", *QUICK])

@@ -17,6 +17,7 @@ def same_weights(one, other):
     return all(torch.equal(a, b) for a, b in zip(one.state_dict().values(), other.state_dict().values(), strict=True))
 
 
+@pytest.mark.slow
 def test_the_ensembles_start_by_em_finds_both_clusters_of_old_faithful():
     model = sm.fit(overrides=["model=ensemble", "trainer.max_steps=0"])
     held_out = model.metrics["held_out"]
@@ -43,6 +44,7 @@ def test_fit_leaves_no_trace_and_repeats_with_its_seed(quick, frame, tmp_path, m
     assert not same_weights(first, sm.fit(frame, overrides=[*overrides, "seed=1"]))
 
 
+@pytest.mark.slow
 def test_the_run_folder_and_its_events(quick, tmp_path, events, caplog):
     options = ["data=two_modes", "data.rows=500", "trainer.log_every_n_steps=10", "callbacks.figures=2"]
     with caplog.at_level(logging.INFO):
@@ -129,6 +131,7 @@ def test_each_option_trains(options, tmp_path):
     assert torch.equal(sm.load(tmp_path)(x), model(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kde", "mixture model.components=2", "ensemble +model.members=4", "deep_kernel"])
 def test_each_flexible_model_starts_better_than_a_gaussian_and_is_stored_whole(name, tmp_path):
     options = [
@@ -181,6 +184,7 @@ def test_a_runaway_loss_stops_the_run_and_keeps_the_best_model(quick, frame, tmp
     assert caught.value.model(frame).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 10])
 def test_log_cosh_resists_outliers_where_hyvarinen_does_not(dim):
     x = np.random.default_rng(dim).standard_normal((4000, dim))
@@ -198,6 +202,7 @@ def test_log_cosh_resists_outliers_where_hyvarinen_does_not(dim):
     assert errors("hyvarinen")[1] > 4
 
 
+@pytest.mark.slow
 def test_log_cosh_keeps_the_small_mode_among_outliers():
     options = ["data=two_modes", "data.outliers=0.05", "model=mlp", "loss=logcosh"]
     model = sm.fit(overrides=[*QUIET, *options, "trainer.max_steps=700", "callbacks.check_likelihood=false"])

@@ -16,6 +16,7 @@ DOSE = rng.normal(size=600)
 TABLE = pd.DataFrame({"y": 1 + 2 * DOSE + rng.normal(size=600), "dose": DOSE, "count": rng.integers(1, 5, 600)})
 
 
+@pytest.mark.slow
 def test_a_users_energy_learns_from_conditions_passed_in_any_way(toy, tmp_path):
     TABLE.to_csv(tmp_path / "rows.csv", index=False)
     y, options = TABLE[["y"]], toy.options

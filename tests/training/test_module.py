@@ -45,6 +45,7 @@ def test_a_dict_batch_conditions_the_energy(tmp_path):
     assert module.energy.means.weight[:, 0].tolist() == pytest.approx([-1, 3], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_tuner_finds_a_rate_and_a_batch_size_that_fit_then_uses(tmp_path):
     used = set()
 

@@ -106,6 +106,7 @@ def test_a_built_in_loss_takes_the_same_route(keys, loss, frame, quick):
     torch.testing.assert_close(configured.state_dict(), passed.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["mlp", "gaussian", "mixture", "experts", "pairwise", "mixture_net", "stack"])
 def test_a_loss_that_calls_autograd_fits_as_the_built_in_one(model):
     z = np.random.default_rng(0).normal(size=(300, 2))
@@ -182,6 +183,7 @@ def test_a_random_loss_with_parameters_resumes_exactly(from_config, toy, broken_
     assert resumed.energy.mean.item() == fit(options, None).energy.mean.item()
 
 
+@pytest.mark.slow
 def test_resuming_asks_for_the_same_loss(toy, tmp_path):
     def fit(name, *overrides, loss=None):
         folder = None if overrides[0].startswith("resume") else tmp_path / name

@@ -64,6 +64,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(step, more, quick, broken
     assert [event.step for event in events(tmp_path / "run").Scalars("train/score")] == [5, 10, 15, 20, 25, 30]
 
 
+@pytest.mark.slow
 def test_the_default_stack_resumes_exactly(broken_and_resumed):
     options = ["model=stack", "+model.members=2", "+model.max_components=2", "data=banana", "data.rows=400"]
     options += [
@@ -95,6 +96,7 @@ def test_a_run_that_is_still_going_cannot_be_resumed(quick, own, tmp_path):
     assert sm.fit(overrides=[f"resume={tmp_path}", "trust=true"]).metrics["best_step"] == 30
 
 
+@pytest.mark.slow
 def test_max_time_pauses_a_run_that_resuming_continues(quick, tmp_path):
     options = [*quick, "callbacks=none", "trainer.max_steps=3", "trainer.accumulate_grad_batches=2"]
     assert sm.fit(overrides=[*options, "trainer.max_time={microseconds:1}"], folder=tmp_path).metrics["steps"] == 1
@@ -147,6 +149,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole(quick, tmp_path, monkey
     assert sm.fit(overrides=[f"resume={tmp_path}"]).metrics["best_step"] == 30
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_with_dependent_columns_and_gaps_resumes(ledger, quick, broken_and_resumed, tmp_path):
     ledger.loc[::4, "food"] = None

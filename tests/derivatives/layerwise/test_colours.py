@@ -43,6 +43,7 @@ LAYER = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     layers=st.lists(LAYER, min_size=1, max_size=2),

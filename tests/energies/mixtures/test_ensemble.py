@@ -44,6 +44,7 @@ def fitted():
     return fit(x, members=12, max_components=8), x
 
 
+@pytest.mark.slow
 def test_beats_every_size_of_scikit_learn_mixture_on_a_curved_table(fitted):
     energy, x = fitted
     fresh, loss = banana(5000), ScoreMatchingLoss()

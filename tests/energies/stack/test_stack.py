@@ -50,6 +50,7 @@ def test_interactions_are_the_size_of_the_pair_term():
     assert float(energy.interactions()[0, 1]) == pytest.approx(float(pair.square().mean().sqrt()), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "limit"),
     [(["model=experts"], 0.2), (["model=mixture_net", "model.members=1", "data.noise=0.05"], 0.4)],
@@ -58,6 +59,7 @@ def test_networks_learn_the_chain(overrides, limit):
     assert divergence(sm.fit(chain(3000)[0], overrides=[*overrides, "trainer.max_steps=400", *QUIET])) < limit
 
 
+@pytest.mark.slow
 def test_the_default_hands_its_weight_to_what_the_loss_trained(tmp_path):
     small = ["+model.members=2", "+model.max_components=4", "trainer.max_steps=300"]
     model = sm.fit(chain(3000)[0], overrides=[*small, *QUIET])
@@ -146,6 +148,7 @@ def test_exact_draws_that_are_out_of_reach_come_from_chains_with_a_warning():
     assert float(drawn.values.std()) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_stack_holds_the_ensemble_that_the_same_seed_gives_alone():
     x, small = chain(200)[0], ["+model.members=2", "+model.max_components=3", "trainer.max_steps=0", *QUIET]
     stack, alone = (sm.fit(x, overrides=[f"model={name}", *small]).energy for name in ("stack", "ensemble"))

@@ -159,6 +159,7 @@ def test_draws_lie_on_the_surface_and_have_its_means(name):
     assert ((drawn.values.mean(0) - torch.tensor(means)).abs() < 4 * errors).all()
 
 
+@pytest.mark.slow
 def test_a_fit_on_an_ellipse_has_the_true_density_and_draws_it(tmp_path):
     x = ellipse_rows(3000)
     sm.fit(x[:2000], domain=Ellipse(), overrides=QUICK, folder=tmp_path / "run")
@@ -184,6 +185,7 @@ def test_a_chart_that_was_made_in_inference_mode_serves_outside_it():
     assert inside.report.mixed and torch.equal(inside.values, outside.values)
 
 
+@pytest.mark.slow
 def test_a_conditional_density_on_a_cylinder():
     def energy(x, given):
         return given[:, 0] * x[:, 2]
