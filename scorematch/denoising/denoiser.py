@@ -18,7 +18,7 @@ from scorematch.derivatives.traces import HutchinsonTrace, Trace
 from scorematch.inputs import as_tensor
 from scorematch.memory import check_memory
 from scorematch.threads import shares_cores
-from scorematch.validators import check_count, check_positive
+from scorematch.validators import check_choice, check_count, check_positive
 from scorematch.warning import warn
 
 _MIN_SIDE = 16
@@ -136,8 +136,7 @@ def check_size(shape: Sequence[int]) -> None:
 
 
 def _check_noise(noise: str, sigma: float | None, gain: float, offset: float) -> None:
-    if noise not in _PATCHES_ACROSS:
-        raise ValueError(f"noise must be gaussian or poisson, not {noise!r}.")
+    check_choice("noise", noise, tuple(_PATCHES_ACROSS))
     if noise == "gaussian" and (gain != 1 or offset != 0):
         raise ValueError("gain and offset describe photon counts. Add noise=poisson, or leave them out.")
     check_positive("gain", gain)

@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import saved_tensors_hooks
 from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from scorematch.derivatives import private
+from scorematch.derivatives.modes import saving_as_usual
 
 # How many closures, partials and wrappers deep modules are looked for.
 _DEPTH = 4
@@ -30,9 +30,7 @@ def isolated(function: Any, x: Tensor) -> Iterator[None]:
     """Afterwards, torch's random state, overwritten tensors and the function's modules are as they were before."""
     with _lock, ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng([x.device] if x.is_cuda else []))
-        if private.saving_hooks() is not None:
-            # A checkpoint around the caller must not count the tensors that are saved here.
-            stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda tensor: tensor))
+        stack.enter_context(saving_as_usual())
         modules = {id(module): module for module in _modules_behind(function, _DEPTH)}
         for module in modules.values():
             # A lazy layer's first call changes it for good.

@@ -27,6 +27,13 @@ def recording() -> Iterator[None]:
         yield
 
 
+def saving_as_usual() -> AbstractContextManager[Any]:
+    """Autograd keeps what it saves in this block, whatever a checkpoint around the block would do with it."""
+    if private.saving_hooks() is None:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
 def ordinary(tensor: Tensor) -> Tensor:
     """The tensor, or a copy that autograd can save if it was made in inference mode."""
     # The compiler cannot ask this of a tensor.

@@ -11,6 +11,7 @@ from scorematch.batch import Batch
 from scorematch.estimation.sampling import Sampling
 from scorematch.inputs import KeptRows, as_tensor
 from scorematch.rules.domains import Domain, OutsideDomain
+from scorematch.tables.labels import align_conditions
 from scorematch.validators import check_weights
 from scorematch.warning import warn
 
@@ -57,7 +58,7 @@ def line_up(x: Any, rows: KeptRows, companions: Mapping[str, Any]) -> tuple[Kept
     A companion may have an entry for each row of the source or for each kept row. A row whose entry is masked, or
     missing in a pandas object, is left out with a warning.
     """
-    companions = {name: _in_order(x, value, name) for name, value in companions.items()}
+    companions = align_conditions(x, companions)
     if rows.positions is not None:
         companions = _select(companions, rows.source_rows, rows.positions)
     count = len(rows.values)
@@ -71,15 +72,6 @@ def line_up(x: Any, rows: KeptRows, companions: Mapping[str, Any]) -> tuple[Kept
     warn(f"Left out {count - len(kept):,} of {count:,} rows for masked or missing values in {', '.join(lacking)}.")
     positions = kept if rows.positions is None else rows.positions[kept]
     return rows._replace(values=rows.values[kept], positions=positions), _select(companions, count, kept)
-
-
-def _in_order(x: Any, value: Any, name: str) -> Any:
-    from scorematch.tables.labels import align_rows
-
-    # A mapping without labelled columns, such as a user's config object, keeps its class.
-    if isinstance(value, Mapping) and not any(hasattr(entry, "iloc") for entry in value.values()):
-        return value
-    return align_rows(x, value, name)
 
 
 def _select(companions: Mapping[str, Any], count: int, positions: np.ndarray) -> dict[str, Any]:

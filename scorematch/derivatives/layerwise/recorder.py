@@ -139,15 +139,14 @@ class Recorder(TorchFunctionMode):
             return func(*args, **kwargs)
         name, in_place = name_of(func)
         if not self.roots or in_place or kwargs or not args:
-            return self._call(func, types, args, kwargs)
+            return self._call(func, name, in_place, types, args, kwargs)
         result = self.roots.square(self, name, args)
         if result is None:
-            result = self._call(func, types, args, kwargs)
+            result = self._call(func, name, in_place, types, args, kwargs)
             self.roots.follow(self, func, name, args, result)
         return result
 
-    def _call(self, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        name, in_place = name_of(func)
+    def _call(self, func: Any, name: str, in_place: bool, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         rule = self.find_derivative_rule(func, name)
         tensors = _tensors(args, kwargs)
         followed = not self._followed.keys().isdisjoint(map(id, tensors))

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from scorematch.derivatives import private
 from scorematch.derivatives.devices import block_size, holds, is_host, retain_freed_memory
 from scorematch.derivatives.layerwise.functions import by_one_graph, needs_one_graph
 from scorematch.derivatives.layerwise.operations import Factors, Step
 from scorematch.derivatives.layerwise.sparsity import BatchAxis
-from scorematch.derivatives.modes import no_autocast
+from scorematch.derivatives.modes import no_autocast, saving_as_usual
 
 BLOCK_FLOATS = 2**20
 """On the CPU, the size of one block of tangents, chosen so that a few stay in the cache."""
@@ -115,7 +113,7 @@ class Tangents:
         for block in self.blocks(entries):
             leaves.append([_leaf(entry, need) for entry, need in zip(block, needed, strict=False)])
             start = 0 if self.summed else sum(map(len, results))
-            with torch.enable_grad(), _saving_as_usual():
+            with torch.enable_grad(), saving_as_usual():
                 result = self.block(leaves[-1], factors)
             if result.requires_grad:
                 result.backward(weights[start : start + len(result)])
@@ -209,13 +207,6 @@ def _split(inputs: Sequence[Any], counts: list[int]) -> tuple[list[Tensor], list
 
 def _leaf(value: Any, needed: bool) -> Any:
     return value.detach().requires_grad_(needed) if isinstance(value, Tensor) else value
-
-
-def _saving_as_usual() -> Any:
-    """Keep a block's short-lived graph out of a surrounding checkpoint."""
-    if private.saving_hooks() is None:
-        return nullcontext()
-    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 class _BlockByBlock(torch.autograd.Function):
